@@ -1,0 +1,3 @@
+from loopwright.cli.app import main
+
+main()

@@ -1,0 +1,1 @@
+"""The relay experiment, model fitting, loop analysis and tuning rules. No I/O, no clock."""

@@ -1,0 +1,1 @@
+"""Simulated plants, and the devices that serve them."""
