@@ -1,0 +1,105 @@
+"""Reading a TOML file into a schema, with messages that name the file, the key and the cause."""
+
+import codecs
+import re
+import tomllib
+from pathlib import Path
+from typing import Any, TypeVar
+
+from pydantic import BaseModel, ValidationError
+from pydantic_core import ErrorDetails
+
+from loopwright.config.base import Fault
+from loopwright.errors import InputError
+
+MAX_BYTES = 4_000_000  # room for several thousand loops
+MAX_ERRORS = 10  # one mistake repeated in 500 loops should not scroll the first message away
+
+# UTF-32 comes first because its little-endian mark begins with that of UTF-16.
+_MARKED = ("utf-32-le", "utf-32-be", "utf-8", "utf-16-le", "utf-16-be")
+_EXPECTED = {
+    "float_type": "a number",
+    "int_type": "a whole number",
+    "string_type": "text in quotes",
+    "bool_type": "true or false",
+    "list_type": "a list",
+    "dict_type": "a table",
+    "model_type": "a table",
+    "finite_number": "a finite number",
+}
+_HINTS = {
+    "[\u201c\u201d\u2018\u2019]": "use plain quotes, not typographic ones",
+    "[\u00a0\u200b\u202f]": "the line holds a no-break or invisible space",
+    r"=\s*-?\d+,\d": "write decimals with a point",
+    r'=\s*"[^"]*\\': "write a path with backslashes in single quotes",
+    r"=\s*(?!true|false)[A-Za-z/]": "text needs quotes, and true and false are lower case",
+}
+
+Schema = TypeVar("Schema", bound=BaseModel)
+
+
+def load(path: Path, schema: type[Schema]) -> Schema:
+    return validate(path, parse(path, read_text(path)[0]), schema)
+
+
+def read_text(path: Path) -> tuple[str, bytes, str]:
+    """The text, with the byte-order mark and the encoding that write it back as it was."""
+    try:
+        with path.open("rb") as file:
+            data = file.read(MAX_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"{path}: cannot read the file: {error.strerror}") from None
+    if len(data) > MAX_BYTES:
+        raise InputError(f"{path}: the file is over the limit of {MAX_BYTES // 1_000_000} MB")
+    marks = (("\ufeff".encode(name), name) for name in _MARKED)
+    mark, encoding = next((found for found in marks if data.startswith(found[0])), (b"", "utf-8"))
+    try:
+        return codecs.decode(data[len(mark) :], encoding), mark, encoding
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise InputError(f"{path}: line {line} is not valid {encoding.upper()}; save the file as UTF-8") from None
+
+
+def parse(path: Path, text: str) -> dict[str, Any]:
+    if "\0" in text:
+        raise InputError(f"{path}: this is not a text file in UTF-8; save it as UTF-8")
+    try:
+        return tomllib.loads(text)
+    except RecursionError:
+        raise InputError(f"{path}: not valid TOML: the values are nested too deeply") from None
+    except ValueError as error:
+        message = f"{path}: not valid TOML: {error}"
+        if found := re.search(r"at line (\d+)", message):
+            line = text.split("\n")[int(found[1]) - 1]
+            hint = next((f"\n    ({hint})" for pattern, hint in _HINTS.items() if re.search(pattern, line)), "")
+            message += f"\n    {line.strip()[:120]}{hint}"
+        raise InputError(message) from None
+
+
+def validate(path: Path, data: dict[str, Any], schema: type[Schema]) -> Schema:
+    try:
+        return schema.model_validate(data, context={"folder": path.absolute().parent})
+    except ValidationError as failure:
+        lines = [f"{path}: {line}" for line in describe(failure)]
+        more = [f"... and {len(lines) - MAX_ERRORS} more"] if len(lines) > MAX_ERRORS else []
+        raise InputError("\n".join(lines[:MAX_ERRORS] + more)) from None
+
+
+def describe(failure: ValidationError) -> list[str]:
+    """One "key: cause" for each error."""
+    return [_describe(error) for error in failure.errors()]
+
+
+def _describe(error: ErrorDetails) -> str:
+    key, given = error["loc"], repr(error["input"])[:60]
+    if error["type"] == "value_error":
+        raised = error["ctx"]["error"]
+        key, cause = key + (raised.key if isinstance(raised, Fault) else ()), str(raised)
+    elif error["type"] == "missing":
+        cause = "this key is required"
+    elif error["type"] in _EXPECTED:
+        cause = f"expected {_EXPECTED[error['type']]}, not {given}"
+    else:
+        cause = f"{error['msg'].replace('Input should be', 'must be')}, not {given}"
+    place = "".join(f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in key).removeprefix(".")
+    return f"{place}: {cause}" if place else cause
