@@ -1,1 +1,7 @@
 """Simulated plants, and the devices that serve them."""
+
+from loopwright_sim.linear import LinearPlant
+from loopwright_sim.plant import Plant
+from loopwright_sim.process import Process
+
+__all__ = ["LinearPlant", "Plant", "Process"]
