@@ -4,6 +4,9 @@ from math import inf, isfinite
 
 from loopwright.control.gains import FILTER_N, Gains
 
+# After this many missing samples in a row the last good one is too old to take a difference against.
+_STALE = 2
+
 
 class PID:
     """The controller of `Gains`, sampled every `dt` seconds: trapezoidal integral, backward-difference derivative.
@@ -15,8 +18,8 @@ class PID:
     """
 
     __slots__ = (
-        "_b", "_bumpless", "_c", "_d_gain", "_d_input", "_d_keep", "_dt", "_error", "_fresh", "_gains", "_high",
-        "_i_gain", "_kp", "_low", "_manual", "_max_move", "_pv", "_setpoint", "d", "i", "output", "p",
+        "_b", "_bumpless", "_c", "_d_gain", "_d_input", "_d_keep", "_dt", "_error", "_gains", "_high", "_i_gain", "_kp",
+        "_low", "_manual", "_max_move", "_missed", "_setpoint", "d", "i", "output", "p",
     )  # fmt: skip
 
     def __init__(
@@ -36,9 +39,9 @@ class PID:
             raise ValueError(f"rate_limit must be above 0, not {rate_limit}")
         self._dt, self._low, self._high = float(dt), float(limits[0]), float(limits[1])
         self._max_move = rate_limit * self._dt
-        self.p = self.i = self.d = self._error = self._d_input = self._setpoint = self._pv = 0.0
+        self.p = self.i = self.d = self._error = self._d_input = self._setpoint = 0.0
         self.output = self._clamp(0.0 if output is None else output)
-        self._fresh = True  # the last sample is missing, so nothing can be differenced or integrated against it
+        self._missed = _STALE
         self._bumpless = output is not None  # the next step sets the integral so that the output stays
         self._manual = False
         self._load(gains)
@@ -50,20 +53,21 @@ class PID:
 
     @gains.setter
     def gains(self, gains: Gains) -> None:
-        total = self.p + self.i + self.d
         self._load(gains)
-        p = gains.kp * (gains.b * self._setpoint - self._pv)
-        d_input = gains.c * self._setpoint - self._pv
-        if isfinite(total - p + d_input):
-            self.p, self.i, self.d, self._d_input = p, total - p, 0.0, d_input
+        p = gains.kp * (self._error + (gains.b - 1) * self._setpoint)
+        d_input = self._error + (gains.c - 1) * self._setpoint
+        d = self.d if gains.td else 0.0
+        i = self.i + (self.p - p) + (self.d - d)
+        if isfinite(i + d_input):
+            self.p, self.i, self.d, self._d_input = p, i, d, d_input
         else:
-            self._fresh = self._bumpless = True
+            self._missed, self._bumpless = _STALE, True
 
     def set_manual(self, output: float | None = None) -> None:
         """Hold `output`, by default the present one, until `set_auto`."""
         if output is not None:
             self.output = self._clamp(output)
-        self._manual = self._fresh = self._bumpless = True
+        self._missed, self._manual, self._bumpless = _STALE, True, True
 
     def set_auto(self) -> None:
         """Go back to control, starting from the manual output."""
@@ -74,29 +78,27 @@ class PID:
 
         `feedforward` is added to the output. `applied` is what the actuator really did with the last output, where that
         is known; the integral then does not wind up against it. When an input is NaN or infinite the last output is
-        held, and the gap adds neither integral nor derivative.
+        held, and the gap adds neither integral nor a derivative spike.
         """
         error = setpoint - pv
         d_input = self._c * setpoint - pv
         p = self._kp * (self._b * setpoint - pv)
         last = self.output
-        if self._fresh:
-            if self._manual:
-                return last
-            d = gained = 0.0
-            i = last - p - feedforward if self._bumpless else self.i
-        else:
+        if self._missed < _STALE:
             d = self._d_keep * self.d + self._d_gain * (d_input - self._d_input)
-            gained = self._i_gain * (error + self._error)
-            i = self.i + gained
+            i = self.i + self._i_gain * (error + self._error)
             if applied is not None:
                 i += self._tracking(applied - last)
-        wanted = p + i + d + feedforward
-        if (wanted + error + d_input) * 0.0 != 0.0:  # NaN or infinite, more cheaply than isfinite on each
-            self._fresh = True
+        elif self._manual:
+            return last
+        else:
+            d = 0.0
+            i = last - p - feedforward if self._bumpless else self.i + self._i_gain * error
+        output = wanted = p + i + d + feedforward
+        if not isfinite(wanted + error + d_input):
+            self._missed += 1
             return last
 
-        output = wanted
         if output > self._high:
             output = self._high
         elif output < self._low:
@@ -105,12 +107,20 @@ class PID:
             output = last + self._max_move
         elif last - output > self._max_move:
             output = last - self._max_move
-        if output != wanted:
-            i = self._unwind(i, gained, wanted - output, output - feedforward - (p - self._kp * error))
+        if output != wanted and self._i_gain:
+            # Anti-windup. The integral gives back what it gained past the limit. Nor does it stay past `holding`, where
+            # it would keep the output limited with no error left, as after a gain change or a feed-forward step.
+            at_limit = output - feedforward - p - d
+            holding = output - feedforward - self._kp * (self._b - 1.0) * setpoint
+            if wanted > output:
+                i = min(i, max(at_limit, min(self.i, holding)))
+            else:
+                i = max(i, min(at_limit, max(self.i, holding)))
             if not isfinite(i):
-                self._fresh = True
-                return last
+                i = self.i
 
+        if self._missed:
+            self._missed, self._bumpless = 0, False
         self.p = p
         self.i = i
         self.d = d
@@ -118,27 +128,10 @@ class PID:
         self._error = error
         self._d_input = d_input
         self._setpoint = setpoint
-        self._pv = pv
-        self._fresh = self._bumpless = False
         return output
 
-    def _unwind(self, i: float, gained: float, excess: float, holding: float) -> float:
-        """The integral after a step whose output was limited by `excess`.
-
-        It gives back what it gained beyond the limit. And it never stays past `holding`, where it would keep the output
-        limited with no error left: a gain change or a feed-forward step could otherwise leave it there.
-        """
-        if excess > 0:
-            i -= min(excess, max(gained, 0.0))
-            return min(i, holding) if self._i_gain and self._at_limit(excess) else i
-        i -= max(excess, min(gained, 0.0))
-        return max(i, holding) if self._i_gain and self._at_limit(excess) else i
-
-    def _at_limit(self, excess: float) -> bool:
-        return self.output == (self._high if excess > 0 else self._low)
-
     def _tracking(self, shortfall: float) -> float:
-        """Back-calculation with the tracking time ti."""
+        """Back-calculation with the tracking time ti, which leaves the integral at the applied output."""
         return shortfall * min(1.0, self._dt / self._gains.ti) if isfinite(shortfall) else 0.0
 
     def _clamp(self, output: float) -> float:
