@@ -1,0 +1,136 @@
+"""Searching the controllers that just meet a given Ms, for the rules that optimise."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from scipy import optimize
+
+from loopwright.control.gains import Gains
+from loopwright.errors import TuningError
+from loopwright.tuning.analysis import is_stable
+from loopwright.tuning.loop import Band, Path
+from loopwright.tuning.models import Complexes, Floats
+
+SAMPLES = 2048  # points of a response in time: 60 or more to a period of the loop
+HORIZON = 12  # a response is followed for this many of the loop's slowest times, or up to twice that
+PACE_PHASE = math.radians(-170)  # near the ultimate point, but second-order plants reach it too
+TI_STARTS = np.geomspace(0.02, 50, 13)  # in periods of the pace
+TD_STARTS = (0.02, 0.06, 0.12, 0.25)
+TI_RANGE, TD_RANGE = (1e-3, 1e4), (1e-4, 10.0)  # past these the controller is, in effect, of another form
+INFEASIBLE = 1e3  # above the logarithm of any cost
+
+
+class Boundary:
+    """The PI and PID controllers whose loop on `path` is stable with a peak sensitivity of `ms`.
+
+    The plant must be stable, or integrating. Responses in time are linear, and come from the exact frequency response
+    by an inverse FFT, so their cost does not grow with the number of samples in the dead time.
+    """
+
+    def __init__(self, path: Path, ms: float) -> None:
+        self.path, self.ms = path, ms
+        self._band = Band(path, path.grid())
+        self._unresolved = path.unresolved(self._band.w)
+        self._even_bands: dict[int, tuple[Band, Floats]] = {}
+        _, phase = self._band.open_loop(Gains(path.sign))
+        self.period = 2 * math.pi / float(self._band.w[np.argmax(phase <= max(PACE_PHASE, phase.min()))])
+
+    def largest_gain(self, ti: float, td: float = 0.0) -> Gains | None:
+        """The controller with these times and the largest |kp| that meets Ms, or None if none does.
+
+        At each frequency |1 + kp G| < 1/Ms is a quadratic in kp, which rules out one interval of gains.
+        """
+        unit = Gains(self.path.sign, ti, td)
+        magnitude, phase = self._band.open_loop(unit)
+        toward = np.where(self._unresolved, 1.0, -np.cos(phase))
+        square = toward**2 - (1 - self.ms**-2)
+        near = np.flatnonzero((toward > 0) & (square > 0) & (magnitude > 0))
+        if not len(near):
+            return None
+        half = np.sqrt(square[near])
+        starts = np.flatnonzero(np.diff(near, prepend=-2) > 1)
+        lows = np.minimum.reduceat((toward[near] - half) / magnitude[near], starts)
+        highs = np.maximum.reduceat((toward[near] + half) / magnitude[near], starts)
+        if near[0] == 0:  # this stretch goes on below the grid, to gains without a lower end
+            lows[0] = 0.0
+        free = ~np.any((lows[:, None] > lows) & (lows[:, None] < highs), axis=1) & (lows > 0)
+        for gain in np.sort(lows[free])[::-1]:
+            if is_stable(self.path, gain * magnitude, phase, unit):
+                return Gains(self.path.sign * gain, ti, td)
+        return None
+
+    def minimise(self, cost: Callable[[Gains], float], derivative: bool = False) -> Gains:
+        """The controller on the boundary with the lowest `cost`, which must be positive."""
+
+        def gains_at(x: Floats) -> Gains | None:
+            return self.largest_gain(*(self.period * np.exp(x)))
+
+        def objective(x: Floats) -> float:
+            gains = gains_at(x)
+            return math.log(cost(gains)) if gains else INFEASIBLE
+
+        tds = [(td,) for td in TD_STARTS] if derivative else [()]
+        x = min((np.log([ti, *td]) for ti in TI_STARTS for td in tds), key=objective)
+        # The optimum often lies on an edge where the boundary jumps; a fresh simplex gets further along it.
+        for size in (0.3, -0.1) if derivative else (0.3,):
+            options = {"initial_simplex": np.vstack([x, x + size * np.eye(len(x))]), "xatol": 2e-3, "fatol": 2e-4}
+            bounds = np.log([TI_RANGE, TD_RANGE][: len(x)])
+            x = optimize.minimize(
+                objective, x, method="Nelder-Mead", bounds=bounds, options=options | {"maxfev": 120}
+            ).x
+        best = gains_at(x)
+        if best is None:
+            form = "PID" if derivative else "PI"
+            raise TuningError(f"no {form} controller gives this plant an Ms of {self.ms:g}; ask for a higher ms")
+        return best
+
+    def load_iae(self, gains: Gains) -> float:
+        """The integrated absolute error after a unit step at the plant's input."""
+        band, taper, sensitivity = self._closed(gains)
+        return float(abs(np.fft.irfft(band.plant * sensitivity / band.derivative * taper)).sum())
+
+    def setpoint_iae(self, gains: Gains) -> float:
+        """The integrated absolute error after a unit step of the setpoint."""
+        band, taper, sensitivity = self._closed(gains)
+        error = 1 - band.plant * band.controller(gains, gains.b, gains.c) * sensitivity
+        return float(abs(np.fft.irfft(error / band.derivative * taper)).sum())
+
+    def weighted(self, gains: Gains, overshoot: float) -> Gains:
+        """`gains` with the largest b up to 1 that keeps a setpoint step within `overshoot`.
+
+        Where even b = 0 overshoots more, the largest b that adds next to nothing to that.
+        """
+        band, taper, sensitivity = self._closed(gains)
+        without, full = (
+            np.cumsum(np.fft.irfft(band.plant * band.controller(gains, b, gains.c) * sensitivity * taper))
+            for b in (0, 1)
+        )
+        # Smoothing leaks the first samples into the last ones; counting from the settled middle leaves those out.
+        settled = len(full) * 3 // 4
+        without, full = (y[:settled] + 1 - y[settled] for y in (without, full))
+        ceiling = max(1 + overshoot, without.max() + 0.002)
+        rising = full - without > 1e-9
+        b = np.min((ceiling - without[rising]) / (full - without)[rising], initial=1.0)
+        return replace(gains, b=math.floor(100 * b) / 100)
+
+    def _closed(self, gains: Gains) -> tuple[Band, Floats, Complexes]:
+        """Evenly spaced frequencies that suit this loop's pace, a taper against ringing, and S."""
+        model, dt = self.path.model, self.path.dt
+        settling = gains.ti
+        if model.integrators:
+            settling = max(settling, 2 * math.pi * math.sqrt(abs(1 / (gains.ki * model.gain))))
+        else:
+            settling += 1 / abs(gains.ki * model.gain)
+        unit = dt or self.period
+        level = math.ceil(math.log2(HORIZON * max(settling, self.period) / unit))
+        if level not in self._even_bands:
+            count = min(SAMPLES, 2**level) if dt else SAMPLES
+            steps = np.arange(count // 2 + 1.0)
+            steps[0] = 1e-5  # stands for 0, where the integral has no value
+            exact = bool(dt) and count == 2**level
+            taper = np.ones_like(steps) if exact else np.cos(math.pi * steps / count) ** 2
+            self._even_bands[level] = Band(self.path, 2 * math.pi * steps / (unit * 2**level)), taper
+        band, taper = self._even_bands[level]
+        return band, taper, 1 / (1 + band.plant * band.filter * band.controller(gains))

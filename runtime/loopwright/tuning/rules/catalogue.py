@@ -1,0 +1,81 @@
+"""Every rule by name: the model that it needs, and the options that it takes."""
+
+import inspect
+import math
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from difflib import get_close_matches
+from typing import Any
+
+from loopwright.control.gains import Gains
+from loopwright.errors import InputError
+from loopwright.tuning.case import Case
+from loopwright.tuning.rules.advice import Advice
+from loopwright.tuning.rules.robust import robust
+
+Options = dict[str, float | str]
+
+
+@dataclass(frozen=True)
+class Rule:
+    """`function` takes the model that `needs` makes, then the loop's `conditions` if it names them, then its options."""
+
+    function: Callable[..., Gains | Advice]
+    needs: Callable[[Case], object]
+    summary: str
+
+    @property
+    def defaults(self) -> dict[str, Any]:
+        """Each option and its default; None where that depends on the plant."""
+        parameters = inspect.signature(self.function).parameters.values()
+        return {p.name: p.default for p in parameters if p.kind is p.KEYWORD_ONLY}
+
+    def apply(self, case: Case, options: Options) -> Advice:
+        given = [case.conditions] if "conditions" in inspect.signature(self.function).parameters else []
+        result = self.function(self.needs(case), *given, **options)
+        return result if isinstance(result, Advice) else Advice(result)
+
+
+RULES = {
+    "robust": Rule(robust, Case.model, "lowest load IAE at the asked Ms"),
+}
+
+_WORDS = {"form": ("pi", "pid"), "mode": ("setpoint", "load"), "criterion": ("iae", "itae", "ise", "itse")}
+_POSITIVE = (lambda x: 0 < x < math.inf, "above 0")
+_NUMBERS: dict[str, tuple[Callable[[float], bool], str]] = {
+    "ms": (lambda x: 1.05 <= x <= 5, "from 1.05 to 5 (1.4 is cautious, 2 is aggressive)"),
+    "servo_weight": (lambda x: 0 <= x <= 1, "from 0 to 1"),
+    "overshoot": (lambda x: 0 <= x <= 0.5, "from 0 to 0.5 (0.05 is 5 %)"),
+    "headroom": (lambda x: x > 0, "above 0"),
+    "ya": (lambda x: 0 < x < 1, "between 0 and 1"),
+    "ym": (lambda x: 1 <= x < math.inf, "of 1 or more"),
+    "tc": (math.isfinite, "of seconds"),
+}
+
+
+def parse_option(name: str, value: object) -> float | str:
+    """An option's value, from a number or from text, if it is one that the option can have on any plant."""
+    if name in _WORDS:
+        word = str(value).strip().lower()
+        if word not in _WORDS[name]:
+            raise InputError(f'{name} must be one of {", ".join(_WORDS[name])}, not "{value}"')
+        return word
+    allows, wanted = _NUMBERS.get(name, _POSITIVE)
+    try:
+        number = float(str(value))
+    except ValueError:
+        number = math.nan
+    if not allows(number):
+        raise InputError(f'{name} must be a number {wanted}, not "{value}"')
+    return number
+
+
+def find_rule(name: str) -> Rule:
+    if name not in RULES:
+        raise InputError(f'unknown rule "{name}"{did_you_mean(name, RULES)}. The rules are {", ".join(RULES)}')
+    return RULES[name]
+
+
+def did_you_mean(word: str, known: Iterable[str] | Mapping[str, object]) -> str:
+    close = get_close_matches(str(word).lower(), list(known), n=1)
+    return f' (did you mean "{close[0]}"?)' if close else ""
