@@ -70,6 +70,9 @@ class _Steps(dict[int, Step]):
         self.dynamics = dynamics
         self.feedthrough = dynamics.feedthrough
 
+    def __reduce__(self) -> tuple[type["_Steps"], tuple[Dynamics]]:
+        return _Steps, (self.dynamics,)  # closures cannot be sent to another process
+
     def __missing__(self, ticks: int) -> Step:
         if len(self) >= _CACHED_STEPS:
             self.clear()
