@@ -1,0 +1,127 @@
+"""Which points share a request, and what has been learnt of the ranges that a device refuses."""
+
+from bisect import bisect_right, insort
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+from pymodbus.pdu.utils import pack_bitstring
+
+from loopwright_bridge import codec
+from loopwright_bridge.modbus.request import Request, read_request
+from loopwright_bridge.point import Point, Table
+
+BIT_TABLES = ("coil", "discrete")
+_READ_FUNCTIONS = {"coil": 1, "discrete": 2, "holding": 3, "input": 4}
+_CACHED_PLANS = 64  # one for each mix of sample times that fall due together; trips make more, for a while
+
+Span = tuple[Table, int, int]  # a point's table, its first address, and the address after its last
+Member = tuple[int, Point]  # a point, with its place in the caller's sequence
+
+
+def span(point: Point) -> Span:
+    return point.table, point.address, point.address + (1 if point.table in BIT_TABLES else codec.width(point.type))
+
+
+@dataclass(frozen=True)
+class Block:
+    """The points of one request, in the order of their addresses."""
+
+    members: Sequence[Member]
+
+    @cached_property
+    def table(self) -> Table:
+        return self.members[0][1].table
+
+    @cached_property
+    def address(self) -> int:
+        return self.members[0][1].address
+
+    @cached_property
+    def count(self) -> int:
+        return max(span(point)[2] for _, point in self.members) - self.address
+
+    @cached_property
+    def read(self) -> Request:
+        return read_request(_READ_FUNCTIONS[self.table], self.address, self.count)
+
+    @cached_property
+    def decoders(self) -> list[tuple[int, codec.Decoder, int]]:
+        """For each point: its place, and the function and offset that take its value from a reply to `read`."""
+        if self.table in BIT_TABLES:
+            return [(index, _bit, 16 + point.address - self.address) for index, point in self.members]
+        return [
+            (index, codec.decoder(point.type, point.order), 2 + 2 * (point.address - self.address))
+            for index, point in self.members
+        ]
+
+    @cached_property
+    def _encoders(self) -> list[tuple[int, codec.Encoder]]:
+        return [(index, encoder(point)) for index, point in self.members]
+
+    def encode(self, values: Sequence[float]) -> bytes:
+        """The data of a write, or `ValueError`."""
+        parts = [encode(values[index]) for index, encode in self._encoders]
+        return pack_bitstring([any(part) for part in parts]) if self.table == "coil" else b"".join(parts)
+
+    def halves(self) -> tuple["Block", "Block"] | None:
+        """Parted at the widest gap, the likeliest to be refused, and else in the middle. None for a single value."""
+        spans = [span(point) for _, point in self.members]
+        places = [at for at in range(1, len(spans)) if spans[at] != spans[at - 1]]
+        if not places:
+            return None
+        at = max(places, key=lambda at: (spans[at][1] - spans[at - 1][2], -abs(2 * at - len(spans))))
+        return Block(self.members[:at]), Block(self.members[at:])
+
+
+def encoder(point: Point) -> codec.Encoder:
+    return codec.encoder("bool" if point.table in BIT_TABLES else point.type, point.order)
+
+
+def _bit(data: bytes, at: int) -> float:
+    return float(data[at >> 3] >> (at & 7) & 1)
+
+
+class Planner:
+    """Groups points into as few blocks as `fits` and the cuts allow.
+
+    `fits(table, count, gap)` says whether a block may grow to `count` addresses by skipping `gap` of them. The gap is
+    negative where values overlap.
+    """
+
+    def __init__(self, fits: Callable[[Table, int, int], bool]) -> None:
+        self._fits = fits
+        self._cuts: list[Span] = []
+        self._plans: dict[tuple[Point, ...], list[Block]] = {}
+
+    def plan(self, points: Sequence[Point]) -> list[Block]:
+        key = tuple(points)
+        plan = self._plans.get(key)
+        if plan is None:
+            if len(self._plans) >= _CACHED_PLANS:
+                del self._plans[next(iter(self._plans))]
+            plan = self._plans[key] = self._group(key)
+        return plan
+
+    def cut_before(self, block: Block) -> None:
+        """From now on, no request reaches both the first point of `block` and one below it."""
+        insort(self._cuts, span(block.members[0][1]))
+        self._plans.clear()
+
+    def forget(self) -> None:
+        if self._cuts:
+            self._cuts.clear()
+            self._plans.clear()
+
+    def _group(self, points: Sequence[Point]) -> list[Block]:
+        groups: list[list[Member]] = []
+        section, start, end = None, 0, 0
+        for place, index in sorted((span(point), index) for index, point in enumerate(points)):
+            table, address, after = place
+            here = table, bisect_right(self._cuts, place)
+            if here != section or not self._fits(table, max(end, after) - start, address - end):
+                groups.append([])
+                section, start, end = here, address, after
+            groups[-1].append((index, points[index]))
+            end = max(end, after)
+        return [Block(members) for members in groups]

@@ -1,0 +1,158 @@
+"""Modbus RTU, on a serial line or through a gateway that passes its frames over TCP."""
+
+from collections import defaultdict
+from time import monotonic
+
+from pymodbus.framer import FramerRTU
+
+from loopwright_bridge.link import LinkDown, LinkError
+from loopwright_bridge.modbus.backlog import Backlog, fence, interchangeable
+from loopwright_bridge.modbus.request import CODER, READS, Request, show
+from loopwright_bridge.modbus.transport import Silence
+from loopwright_bridge.stream import SerialStream, Stream
+
+PATIENCE = 8  # time-outs for which a reply is still expected; a device that ignores the fence is back after as many
+_CHARACTER_BITS = 11  # start, eight of data, parity or a second stop, stop
+_GAP_CHARACTERS = 3.5  # the silence between frames, by the standard
+_MIN_GAP = 0.00175  # which fixes it at this above 19200 baud
+_FRAMING = 3  # bytes around a PDU: the device, and the CRC
+_KEPT_BYTES = 1024  # an echo, a late reply and the reply, each of the greatest length
+
+
+class _Echoed(LinkError):
+    """The line echoes, and was not said to."""
+
+
+class RtuTransport:
+    """One line, which the links to all of its devices share. `local_echo` is for adapters that hear themselves."""
+
+    max_gap = 10  # their 20 bytes take as long as another request, its reply's framing and two gaps
+
+    def __init__(self, stream: Stream, local_echo: bool = False) -> None:
+        self._stream, self._local_echo = stream, local_echo
+        self._framer = FramerRTU(CODER)
+        serial = isinstance(stream, SerialStream)
+        self._character = _CHARACTER_BITS / stream.baudrate if isinstance(stream, SerialStream) else 0.0
+        self._gap = max(_GAP_CHARACTERS * self._character, _MIN_GAP) if serial else 0.0
+        self._silence = None if serial else Silence()
+        self._backlogs: defaultdict[int, Backlog] = defaultdict(Backlog)  # reconnecting does not cancel a late reply
+        self._busy_until = 0.0
+        self._echo_known = local_echo
+
+    def __str__(self) -> str:
+        return str(self._stream)
+
+    def open(self) -> None:
+        self._stream.open()
+
+    def close(self) -> None:
+        self._stream.close()
+        self._echo_known = self._local_echo
+        if self._silence:
+            self._silence.reset()
+
+    def exchange(self, device: int, request: Request, timeout: float) -> bytes:
+        if backlog := self._backlogs[device]:
+            backlog.expire(monotonic())
+            if backlog.shadows(request):
+                self._catch_up(device, request, timeout)
+        reply = self._transact(device, request, timeout)
+        if not self._echo_known:
+            if self._frame(device, request.pdu).startswith(self._frame(device, reply)):
+                self._rule_out_echo(device, request, timeout)
+            self._echo_known = True
+        return reply
+
+    def _catch_up(self, device: int, request: Request, timeout: float) -> None:
+        """Have the device answer something else first, which proves that the earlier replies are past."""
+        try:
+            self._transact(device, fence(request), timeout, clearing=request)
+        except LinkDown:
+            raise
+        except LinkError as error:
+            if request.function not in READS:  # it may be the safe value, for a device that hears but cannot answer
+                self._send(device, request, timeout)
+            raise LinkError(f"{error}; that was to get back in step before {request}") from error
+
+    def _rule_out_echo(self, device: int, request: Request, timeout: float) -> None:
+        """The reply was a copy of the request. See whether the line also returns one that no device would repeat."""
+        try:
+            self.exchange(device, fence(request), timeout)
+        except (LinkDown, _Echoed):
+            raise
+        except LinkError:
+            return  # no echo came, whatever else went wrong
+
+    def _send(self, device: int, request: Request, timeout: float) -> tuple[bytes, float]:
+        """Send on a quiet line. Returns the frame, and the deadline for its reply."""
+        frame = self._frame(device, request.pdu)
+        deadline = monotonic() + timeout + self._gap + (len(frame) + request.size + _FRAMING) * self._character
+        quiet = self._busy_until + self._gap
+        if self._backlogs[device]:  # a late reply may be on the wire just now
+            quiet = max(quiet, monotonic() + self._gap)
+        while noise := self._stream.receive(quiet):
+            quiet = monotonic() + self._gap
+            if quiet > deadline:
+                raise LinkError(f"{self} is never quiet (received {show(noise)}). Is there a second master on it?")
+        self._stream.discard()
+        self._backlogs[device].add(request, deadline + (PATIENCE - 1) * timeout)
+        self._stream.send(frame, deadline)
+        self._busy_until = monotonic() + len(frame) * self._character
+        return frame, deadline
+
+    def _transact(self, device: int, request: Request, timeout: float, clearing: Request | None = None) -> bytes:
+        """The reply to `request`; or, for a fence, the first reply after which `clearing` is safe to send."""
+        backlog = self._backlogs[device]
+        sent, deadline = self._send(device, request, timeout)
+        echo_due, buffer, heard = self._local_echo, b"", b""
+        while data := self._stream.receive(deadline):
+            self._busy_until = monotonic()
+            buffer, heard = buffer[-_KEPT_BYTES:] + data, heard[-_KEPT_BYTES:] + data
+            if self._silence:
+                self._silence.broken_by(device)
+            if echo_due:
+                if sent not in buffer:
+                    continue
+                echo_due, buffer = False, buffer.partition(sent)[2]
+                heard = buffer
+            elif not self._echo_known and sent in buffer and request.function not in (5, 6):
+                raise _Echoed(f"{self} echoes what is sent on it ({show(sent)}). Set local_echo = true.")
+            while found := _find_frame(buffer, device, backlog):
+                reply, buffer = found
+                credited = backlog.settle(reply)
+                if clearing and not backlog.shadows(clearing):
+                    return reply
+                if credited and not clearing and (not backlog or interchangeable(credited, request)):
+                    return reply
+        raise self._missed(device, request, timeout, sent, heard, echo_due)
+
+    def _missed(
+        self, device: int, request: Request, timeout: float, sent: bytes, heard: bytes, echo_due: bool
+    ) -> LinkError:
+        message = f"device {device} at {self} did not answer {request} within {timeout:g} s (sent {show(sent)}"
+        if heard:
+            expected = f"{request.size + _FRAMING} bytes that begin {show(bytes((device,)) + request.prefix)}"
+            message += f", expected {expected} and end in their CRC, received {show(heard)}"
+        message += ")"
+        if echo_due:
+            message += ". No echo came: if the adapter has none, set local_echo = false"
+        return self._silence.error(device, message) if self._silence and not heard else LinkError(message)
+
+    def _frame(self, device: int, pdu: bytes) -> bytes:
+        return self._framer.encode(pdu, device, 0)
+
+
+def _find_frame(buffer: bytes, device: int, backlog: Backlog) -> tuple[bytes, bytes] | None:
+    """The PDU of the first sound frame of a length that the device owes, and the bytes after it.
+
+    Frames are found by content: through a USB adapter or a gateway, the gaps that should delimit them are lost.
+    """
+    start = -1
+    while 0 <= (start := buffer.find(device, start + 1)) < len(buffer) - 1:
+        for size in backlog.sizes(buffer[start + 1]):
+            end = start + size + _FRAMING
+            if end <= len(buffer) and FramerRTU.check_CRC(
+                buffer[start : end - 2], int.from_bytes(buffer[end - 2 : end])
+            ):
+                return buffer[start + 1 : end - 2], buffer[end:]
+    return None
