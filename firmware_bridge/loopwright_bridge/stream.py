@@ -25,6 +25,8 @@ CHUNK = 480  # holds any Modbus frame, and still comes from Python's fast alloca
 CONNECT_TIMEOUT = 2.0  # allows for one lost SYN, which is sent again after 1 s
 UNACKNOWLEDGED_MS = 5000  # then a connection counts as dead; TCP by itself would back off for a quarter of an hour
 MAX_DISCARD_CHUNKS = 128  # a peer that never stops talking must not hold up a scan
+BOOT_TIME = 4.0  # the first open of its port resets an Arduino, which is then deaf for up to 2 s; twice that
+QUOTED_BYTES = 60  # enough of a stranger's output, in a message, to tell what it is
 
 
 class PortBusy(LinkError):
@@ -224,6 +226,12 @@ class TcpStream:
 
     def _lost(self, cause: object) -> LinkDown:
         return LinkDown(f"lost {self}: {_words(cause)}")
+
+
+def silence(stream: Stream, request: str, timeout: float, heard: bytes) -> LinkError:
+    """The error for a line of text that got no reply in time."""
+    instead = f" (it sent {heard[:QUOTED_BYTES]!r})" if heard else ""
+    return LinkError(f'the board on {stream} did not answer "{request}" within {timeout:g} s{instead}')
 
 
 def _input_waiter(fd: int) -> Callable[[float], object]:
