@@ -1,0 +1,48 @@
+"""What a single cell looks like: a number, a time stamp, a gap or text."""
+
+import re
+import unicodedata
+
+# A number with either decimal mark, perhaps with grouped thousands, perhaps with its unit after it.
+NUMBER = re.compile(
+    r"([-+]?(?:(?:\d{1,3}(?:[.,' ]\d{3})+|\d+)(?:[.,]\d*)?|[.,]\d+)(?:[eE][-+]?\d+)?)"
+    r" ?(%|° ?[CF]?|[^\W\d_]{1,5}(?:/\w{1,3})?)?"
+)
+SWITCH = {"on": "1", "off": "0", "true": "1", "false": "0"}
+DATE = r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|\d{1,2}[- ][A-Za-z]{3,9}[- ]\d{2,4}|[A-Za-z]{3,9}\.? \d{1,2},? \d{4}"
+CLOCK = r"\d+:\d\d(?::\d\d)?(?:[.,:]\d+)?"
+# Strict about what surrounds the clock, so that neither a title with a date in it nor a whole line passes for a stamp.
+_WEEKDAY = r"(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? "
+_STAMP = re.compile(
+    rf"{DATE}|\d{{8}}[T _-]\d{{6}}(?:\.\d+)?Z?|"
+    rf"(?:(?:{_WEEKDAY})?(?:{DATE}|[a-z]{{3}} +\d\d?)(?:T|,? +|[-_]))?"
+    rf"{CLOCK}(?: ?[ap]\.?m\.?)?(?: ?[a-z]{{1,5}})?(?: ?[-+]\d\d(?::?\d\d)?)?(?: \d{{4}})?",
+    re.IGNORECASE,
+)
+_GAP = re.compile(r"[-?#]*|[-+]?(?:nan|inf|infinity)|bad.*|n/?a|null|none|#[A-Z/0]+[!?]?", re.IGNORECASE)
+_LONGEST = 64  # no number or stamp is longer; the bound also keeps the patterns quick
+
+
+def plain(cell: str) -> str:
+    """The cell in ordinary characters, without the quotes and spaces that spreadsheets and people put round it."""
+    if not cell.isascii():
+        cell = unicodedata.normalize("NFKC", cell).replace("\u2212", "-").replace("\u2019", "'")
+        cell = cell.replace("\u200b", "").replace("\ufeff", "")
+    return cell.strip().removeprefix('="').strip("\"'")
+
+
+def is_number(cell: str) -> bool:
+    return len(cell) <= _LONGEST and (bool(NUMBER.fullmatch(cell)) or cell.lower() in SWITCH)
+
+
+def is_stamp(cell: str) -> bool:
+    return len(cell) <= _LONGEST and bool(_STAMP.fullmatch(cell))
+
+
+def is_value(cell: str) -> bool:
+    return is_number(cell) or is_stamp(cell)
+
+
+def is_text(cell: str) -> bool:
+    """Neither a value nor one of the usual ways to mark a missing one."""
+    return not is_value(cell) and not _GAP.fullmatch(cell)

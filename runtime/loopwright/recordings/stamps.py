@@ -1,0 +1,149 @@
+"""Dates and clock times as seconds.
+
+Parsing every stamp in full would take a minute for a million rows. A recording has few distinct dates, so each stamp is
+split into its clock time, which is arithmetic, and the rest, which dateutil parses once.
+"""
+
+import re
+from array import array
+from collections.abc import Iterator
+from datetime import datetime
+
+import numpy as np
+from dateutil import parser
+from numpy.typing import NDArray
+
+from loopwright.errors import InputError
+from loopwright.recordings.cells import plain
+from loopwright.recordings.numbers import Floats
+from loopwright.recordings.options import DateOrder, ReadOptions, Remarks, TimeUnit
+from loopwright.recordings.table import Cells
+
+DAY = 86_400.0
+_MAX_DATES = 4_000  # ten years
+_CLOCK = re.compile(
+    r"(?<![\d:+])(\d{1,6}):([0-5]\d)(?::([0-5]\d|60))?(?:[.,:](\d+))?(?![\d:])(?: ?([AaPp])\.?[Mm]\b\.?)?"
+)
+_COMPACT = re.compile(r"(\d{4})(\d\d)(\d\d)[T _-]?(\d\d)(\d\d)(\d\d)")
+_NUMERIC_DATE = re.compile(r"(?<![\d:])(\d{1,4})[-/.](\d{1,2})[-/.](\d{1,4})(?![\d:])")
+_ELAPSED_DAYS = re.compile(r"(?:(\d{1,5})(?: days?,? |\.))? 00:00:00 ")
+_LEAP_YEAR = datetime(2000, 1, 1)  # stands in for a year that is not written, so that 29 February exists
+
+
+def stamp_seconds(cells: Cells, dates: Cells | None, options: ReadOptions, remarks: Remarks) -> Floats:
+    """NaN where a cell is no stamp."""
+    stamps: Iterator[str] = iter(cells)
+    if dates is not None:
+        stamps = (f"{date} {clock}" if clock.strip() else "" for date, clock in zip(dates, cells, strict=True))
+    frames, which, clock = _split(stamps, cells)
+    elapsed = np.array([_elapsed(frame) for frame in frames])[which] + clock
+    if np.count_nonzero(~np.isnan(elapsed)) > len(which) / 2:
+        seconds = _unwrapped(elapsed, cells, options, remarks)
+    else:
+        seconds = _dated(list(frames), which, clock, cells, options, remarks)
+    bad = np.flatnonzero(np.isnan(seconds))
+    if bad.size > len(seconds) / 2:
+        raise InputError(
+            f"{cells.column} does not hold dates or times that can be read ({cells.place(bad[0])}); "
+            "write them like 2025-01-31 14:05:00, or give --interval"
+        )
+    return seconds
+
+
+def _split(stamps: Iterator[str], cells: Cells) -> tuple[dict[str, int], NDArray[np.int64], Floats]:
+    """The distinct stamps with midnight for their clock time; for each row, which of them it has, and its clock."""
+    frames: dict[str, int] = {}
+    which, clock = array("q"), array("d")
+    for stamp in stamps:
+        stamp = plain(stamp)
+        found = _CLOCK.search(stamp) or _CLOCK.search(stamp := _COMPACT.sub(r"\1-\2-\3 \4:\5:\6", stamp))
+        if found:
+            hours, minutes, seconds, fraction, half = found.groups()
+            hour = int(hours) % 12 + 12 * (half in "Pp") if half else int(hours)
+            clock.append(
+                hour * 3600 + int(minutes) * 60 + int(seconds or 0) + (float("." + fraction) if fraction else 0)
+            )
+            frame = f"{stamp[: found.start()]} 00:00:00 {stamp[found.end() :]}"
+        else:
+            clock.append(0.0)  # a spreadsheet writes midnight as the date alone
+            frame = stamp
+        which.append(frames.setdefault(frame, len(frames)))
+        if len(frames) > _MAX_DATES:
+            raise InputError(f"{cells.column} holds over {_MAX_DATES:,} different dates or words, not sample times")
+    return frames, np.array(which), np.array(clock)
+
+
+def _elapsed(frame: str) -> float:
+    """The days before a clock time that has no date, as in "1 day, 2:00:00", in seconds; NaN for any other stamp."""
+    found = _ELAPSED_DAYS.fullmatch(frame)
+    return int(found[1] or 0) * DAY if found else np.nan
+
+
+def _unwrapped(clock: Floats, cells: Cells, options: ReadOptions, remarks: Remarks) -> Floats:
+    """Clock times without a date, which start again at midnight."""
+    example, turn = cells.column.example, DAY
+    if example.count(":") == 1 and "m" not in example.lower():
+        if options.time_unit is TimeUnit.S or re.search(r"[.,]", example):
+            fraction = clock % 1
+            clock, turn = (clock - fraction) / 60 + fraction, 3600.0
+        elif options.time_unit is not TimeUnit.MIN:
+            raise InputError(
+                f'{cells.column}: "{example}" may be minutes and seconds (give --time-unit s) '
+                "or hours and minutes (give --time-unit min)"
+            )
+    known = ~np.isnan(clock)
+    if clock[known].max() < turn:
+        unwrapped = np.unwrap(clock[known], period=turn)
+        if np.any(np.abs(unwrapped - clock[known]) > 1):
+            remarks.notes.append("the clock passes midnight" if turn == DAY else "the clock passes a full hour")
+        clock[known] = unwrapped
+    return clock
+
+
+def _dated(
+    frames: list[str], which: NDArray[np.int64], clock: Floats, cells: Cells, options: ReadOptions, remarks: Remarks
+) -> Floats:
+    """Tries each order of day, month and year, and takes the one that the dates themselves leave."""
+    orders = [options.date_order] if options.date_order else list(DateOrder)
+    midnights = {order: np.array([_midnight(frame, order) for frame in frames]) for order in orders}
+    unread = {order: np.count_nonzero(np.isnan(days)) for order, days in midnights.items()}
+    readings: dict[DateOrder, Floats] = {}
+    for order, days in midnights.items():
+        if unread[order] == min(unread.values()):
+            days = days - next((day for day in days if not np.isnan(day)), 0.0)
+            if not any(np.array_equal(days, other, equal_nan=True) for other in readings.values()):
+                readings[order] = days
+    times = {order: days[which] + clock for order, days in readings.items()}
+    if len(times) == 1:
+        return times.popitem()[1]
+    # Read in the wrong order, the step over midnight becomes a month or a year.
+    unbroken = [order for order, time in times.items() if np.abs(np.diff(time[~np.isnan(time)])).max() <= DAY]
+    if len(unbroken) != 1:
+        raise InputError(
+            f"{cells.column}: the order of day and month is not clear from the dates ({cells.place(0)}); "
+            f"give --date-order {' or '.join(times)}"
+        )
+    remarks.notes.append(f"dates are read as {unbroken[0]}, the only order that leaves no gap of days")
+    return times[unbroken[0]]
+
+
+def _midnight(frame: str, order: DateOrder) -> float:
+    """Seconds since 1970, or NaN. A stamp without an offset counts as UTC, so this machine's zone plays no part."""
+    if date := _NUMERIC_DATE.search(frame):
+        parts = dict(zip("ymd" if len(date[1]) > 2 else order, date.groups(), strict=True))
+        if len(parts["d"]) > 2:
+            return np.nan
+        year = int(parts["y"]) + (2000 if len(parts["y"]) <= 2 else 0)
+        frame = (
+            f"{frame[: date.start()]}{year:04}-{parts['m']:0>2}-{parts['d']:0>2} {frame[date.end() :].lstrip('T_-,')}"
+        )
+        if int(parts["m"]) > 12:
+            return np.nan  # dateutil would swap the day and the month
+    elif len(frame) > 64 or not re.search(r"(?i)jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec", frame):
+        return np.nan
+    # dateutil reads GMT+1 the POSIX way, as an hour behind.
+    frame = re.sub(r"(?:GMT|UTC)(?=[-+])", "", frame)
+    try:
+        return parser.parse(frame, default=_LEAP_YEAR, tzinfos=lambda _, offset: offset or 0).timestamp()
+    except (ValueError, OverflowError):
+        return np.nan

@@ -1,0 +1,146 @@
+"""The rows of a text file, whatever its encoding and separator."""
+
+import codecs
+import csv
+import re
+from collections.abc import Generator, Iterable, Iterator
+from functools import partial
+from itertools import chain, islice
+from pathlib import Path
+
+from loopwright.errors import InputError
+from loopwright.recordings.cells import CLOCK, DATE, is_value, plain
+from loopwright.recordings.options import MAX_COLUMNS, MAX_ROWS, Remarks, Row
+
+SPACES = " "
+_SEPARATORS = ("\t", ";", "|", ",", SPACES)  # the earlier wins a tie
+_BLOCK = 1 << 20  # bytes read at a time; no line of a recording is this long
+_SAMPLE_LINES = 300  # reaches past the longest preamble that a logger writes
+_SAMPLE_CELLS = 60  # of each line; enough to tell the separator
+_LINES_IN_A_CELL = 4  # a heading or a remark may wrap; more than this is a quote left open
+# UTF-32 comes first because its little-endian mark begins with that of UTF-16.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8-sig",
+}
+_CODE_PAGES = [*(f"cp{page}" for page in range(1250, 1259)), "cp932", "gb18030", "cp949", "cp950"]
+# Between spaces, a date belongs with its clock time, and a name with the unit in brackets after it.
+_SPACED_CELL = re.compile(
+    rf'"[^"]*"|(?:(?:{DATE}) +)?{CLOCK}(?: [AP]M\b)?(?!\S)|(?i:date +time)\b|\S+(?: [(\[][^)\]]{{0,20}}[)\]])?'
+)
+
+
+def text_rows(path: Path, encoding: str | None, remarks: Remarks) -> tuple[str, Generator[Row]]:
+    """The separator, and the rows."""
+    encoding = _survey(path, encoding, remarks)
+    with path.open(encoding=encoding) as file:
+        sample = list(islice(filter(str.strip, _lines(file)), _SAMPLE_LINES))
+    separator = max(_SEPARATORS, key=partial(_merit, sample[len(sample) // 2 :][-40:]))
+
+    def rows() -> Generator[Row]:
+        with path.open(encoding=encoding) as file:
+            yield from _split(_lines(file), separator)
+
+    return separator, rows()
+
+
+def _lines(file: Iterator[str]) -> Iterator[str]:
+    """A logger that loses power leaves NULs behind, and a named encoding leaves the byte-order mark."""
+    return (line.replace("\0", "") for line in chain([next(file, "").lstrip("\ufeff")], file))
+
+
+def _split(lines: Iterable[str], separator: str) -> Iterator[Row]:
+    if separator == SPACES:
+        for number, line in enumerate(lines, 1):
+            line = line.lstrip("#% ")
+            simple = ":" not in line and line.lstrip("-+.")[:1].isdigit()
+            yield number, line.split() if simple else _SPACED_CELL.findall(line)
+        return
+    reader, last = csv.reader(lines, delimiter=separator, skipinitialspace=True), 0
+    try:
+        for cells in reader:
+            if reader.line_num - last > _LINES_IN_A_CELL:
+                raise csv.Error
+            last = reader.line_num
+            yield last, cells
+    except csv.Error:
+        raise InputError(f"line {last + 1} opens a quote that it does not close, or holds a huge cell") from None
+
+
+def _merit(lines: list[str], separator: str) -> tuple[bool, float]:
+    """Whether the separator parts most lines into several values, and the share of cells that are values."""
+    try:
+        rows = [cells for line in lines for _, cells in _split([line], separator)]
+    except InputError:
+        return False, 0.0
+    filled = [[plain(cell) for cell in cells[:MAX_COLUMNS] if cell.strip()][:_SAMPLE_CELLS] for cells in rows]
+    values = [sum(map(is_value, cells)) for cells in filled]
+    return 2 * sum(count > 1 for count in values) > len(rows), sum(values) / max(1, sum(map(len, filled)))
+
+
+def _survey(path: Path, given: str | None, remarks: Remarks) -> str:
+    """The encoding in which the whole file decodes. A file past the limits is refused before any of it is parsed."""
+    with path.open("rb") as file:
+        head = file.read(4096)
+    marked = next((name for mark, name in _MARKS.items() if head.startswith(mark)), None) or _unmarked_utf16(head)
+    if not (given or marked) and re.search(rb"[\x00-\x08]", head.rstrip(b"\0")[:256]):
+        raise InputError("this is neither a text file nor an .xlsx workbook; export the recording as CSV")
+    encoding = given or marked or "utf-8"
+    line = _undecodable_line(path, encoding)
+    if line and not (given or marked):
+        encoding = _code_page(path)
+        remarks.notes.append(f"not UTF-8: names are read as {encoding} (--encoding sets another)")
+        line = _undecodable_line(path, encoding)
+    if line:
+        raise InputError(f"line {line} is not valid {encoding}; name the file's encoding with --encoding")
+    return encoding
+
+
+def _unmarked_utf16(head: bytes) -> str | None:
+    """Text that is mostly digits has a zero in every other byte."""
+    even, odd = head[0::2].count(0), head[1::2].count(0)
+    if max(even, odd) > len(head) / 4 and min(even, odd) < len(head) / 20:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return None
+
+
+def _undecodable_line(path: Path, encoding: str) -> int | None:
+    try:
+        "".encode(encoding)
+        decoder = codecs.getincrementaldecoder(encoding)()
+    except (LookupError, ValueError):
+        raise InputError(f'--encoding: "{encoding}" is not known; examples are utf-8, cp1252 and cp1251') from None
+    lines = 0
+    with path.open("rb") as file:
+        while True:
+            block = file.read(_BLOCK)
+            try:
+                text = decoder.decode(block, final=not block)
+            except UnicodeError as error:
+                return lines + block.count(b"\n", 0, getattr(error, "start", 0)) + 1
+            if not block:
+                return None
+            ends = max(text.count("\n"), text.count("\r"))
+            lines += ends
+            if len(block) == _BLOCK and not ends:
+                raise InputError(f"line {lines + 1} is over a megabyte long; a recording has one sample a line")
+            if lines > MAX_ROWS + _SAMPLE_LINES:
+                raise InputError(f"the file is over the limit of {MAX_ROWS:,} rows; export a shorter period")
+
+
+def _code_page(path: Path) -> str:
+    """Digits are the same in every code page, so a wrong guess can garble names and nothing else."""
+    from charset_normalizer import from_bytes
+
+    with path.open("rb") as file:
+        lines = (line for block in iter(partial(file.read, _BLOCK), b"") for line in block.splitlines())
+        sample = b"\n".join(line[:1000] for line in islice((line for line in lines if not line.isascii()), 50))
+    guesses = list(from_bytes(sample, cp_isolation=_CODE_PAGES, threshold=1.0))
+    # A few accents or degree signs among ASCII letters are too little to guess from, and are most often Western.
+    western = not re.search(rb"[\x80-\xff]{3}", sample)
+    if western and any("cp1252" in guess.could_be_from_charset for guess in guesses):
+        return "cp1252"
+    return guesses[0].encoding if guesses else "latin-1"
