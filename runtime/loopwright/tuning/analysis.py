@@ -57,7 +57,8 @@ def ultimate_point(model: Model, dt: float | None = None, *, pv_filter: float = 
     w, at_half_turn = _phase_crossovers(*open_loop(path, Gains(path.sign), corners=False))
     if not len(w):
         raise TuningError(
-            "the plant has no ultimate point: its phase never reaches -180°. Give its dead time, or the sample time (--dt)"
+            "the plant has no ultimate point: its phase never reaches -180°. "
+            "Give its dead time, or the sample time (--dt)"
         )
     first = np.argmax(at_half_turn >= at_half_turn.max() * (1 - 1e-6))  # a pure delay has many that are equal
     return path.sign / float(at_half_turn[first]), 2 * math.pi / float(w[first])

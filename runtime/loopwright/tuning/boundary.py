@@ -119,7 +119,9 @@ class Boundary:
         """Evenly spaced frequencies that suit this loop's pace, a taper against ringing, and S."""
         model, dt = self.path.model, self.path.dt
         settling = gains.ti
-        if model.integrators:
+        if not gains.ki:
+            settling = 1 / abs(gains.kp * model.gain)  # only an integrating plant settles under P alone
+        elif model.integrators:
             settling = max(settling, 2 * math.pi * math.sqrt(abs(1 / (gains.ki * model.gain))))
         else:
             settling += 1 / abs(gains.ki * model.gain)

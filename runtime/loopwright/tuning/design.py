@@ -33,6 +33,10 @@ class Design:
     warnings: tuple[str, ...]
     conditions: Conditions
 
+    def margins_of(self, gains: Gains) -> Margins:
+        """The margins that other gains would have in the same loop."""
+        return _margins(self.model, gains, self.conditions)
+
     def as_dict(self) -> dict[str, Any]:
         return {
             "ku": self.ku,
@@ -66,7 +70,7 @@ def design(
     name = rule if isinstance(rule, str) else getattr(rule, "__name__", type(rule).__name__)
     advice = _apply_named(rule, case, checked) if isinstance(rule, str) else _apply_own(rule, name, case.plant_foptd)
     gains = advice.gains
-    found = margins(case.model(), gains, conditions.dt, pv_filter=conditions.pv_filter)
+    found = _margins(model, gains, conditions)
     if not found.stable:
         raise TuningError(
             f"rule {name}: its gains (kp {gains.kp:.4g}, ti {gains.ti:.4g} s, td {gains.td:.4g} s) would make the loop "
@@ -109,6 +113,10 @@ def _apply_own(rule: UserRule, name: str, foptd: FOPTD) -> Advice:
     if not isinstance(gains, Gains):
         raise TuningError(f"rule {name}: it must return loopwright.Gains(kp, ti, td), but returned {gains!r:.80}")
     return Advice(gains)
+
+
+def _margins(model: Model, gains: Gains, conditions: Conditions) -> Margins:
+    return margins(model.delayed(conditions.delay), gains, conditions.dt, pv_filter=conditions.pv_filter)
 
 
 def _check_plant(model: Model) -> None:

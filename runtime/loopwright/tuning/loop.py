@@ -45,7 +45,7 @@ class Path:
         """Magnitude and unwrapped phase on a rising grid, with the sign of the plant's gain taken out."""
         turn = -math.pi / 2 * self.model.integrators
         rational = self.sign * self._undelayed(w) * self.filter(w)
-        return abs(rational), np.unwrap(np.angle(rational * np.exp(-1j * turn))) + turn - w * self._delay
+        return np.abs(rational), np.unwrap(np.angle(rational * np.exp(-1j * turn))) + turn - w * self._delay
 
     def grid(self, corners: Iterable[float] = ()) -> Floats:
         """Frequencies that resolve the path, and whatever else happens near `corners`."""

@@ -142,6 +142,13 @@ class Conditions:
             raise InputError(f"the output {self.output:g} must be a finite number from {low:g} to {high:g}")
 
     @property
+    def travel(self) -> tuple[float, float] | None:
+        """How far the output may fall (negative) and rise from the operating point, if both are known."""
+        if self.output_limits is None or self.output is None:
+            return None
+        return self.output_limits[0] - self.output, self.output_limits[1] - self.output
+
+    @property
     def added_delay(self) -> float:
         """The dead time that stands for the hold, the filter and `delay` in a rule that knows none of them."""
         return (self.dt or 0.0) / 2 + self.pv_filter + self.delay

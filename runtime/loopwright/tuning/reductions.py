@@ -36,6 +36,12 @@ class SOPTD:
     def model(self) -> Model:
         return Model((self.gain,), (self.a2, self.a1, 1.0), self.delay)
 
+    @property
+    def lags(self) -> tuple[float, float]:
+        """The two time constants of an overdamped model, longer first."""
+        longer = (self.a1 + math.sqrt(max(self.a1**2 - 4 * self.a2, 0.0))) / 2
+        return longer, self.a2 / longer
+
 
 @dataclass(frozen=True)
 class Ultimate:
@@ -90,6 +96,17 @@ def half_rule(model: Model) -> FOPTD:
         raise TuningError("the half rule needs a plant of real lags, without zeros or integrators")
     half = lags[1] / 2 if len(lags) > 1 else 0.0
     return FOPTD(model.gain, lags[0] + half, model.delay + half + sum(lags[2:]))
+
+
+def to_soptd(model: Model) -> SOPTD | None:
+    """A second-order plant as it is, more real lags by the half rule, and None for any other plant."""
+    if model.kind == "soptd":
+        return SOPTD(model.gain, model.den[0] / model.den[2], model.den[1] / model.den[2], model.delay)
+    lags = real_lags(model)
+    if not lags or len(lags) < 3 or model.integrators or len(model.num) > 1:
+        return None
+    second = lags[1] + lags[2] / 2
+    return SOPTD(model.gain, lags[0] * second, lags[0] + second, model.delay + lags[2] / 2 + sum(lags[3:]))
 
 
 def reaction_curve(model: Model) -> IPTD:

@@ -94,10 +94,7 @@ def loop_response(
     dt, stretch = _pace(model, gains, conditions, horizon)
     made_up = min(model.delay, (dt - (conditions.dt or 0.0)) / 2)
     plant = HeldModel.of(model.delayed(-made_up), dt)
-    low, high = -math.inf, math.inf
-    if conditions.output_limits and conditions.output is not None:
-        low, high = (limit - conditions.output for limit in conditions.output_limits)
-    pid = PID(gains, dt, (low, high), output=0.0)
+    pid = PID(gains, dt, conditions.travel or (-math.inf, math.inf), output=0.0)
     pid.step(0.0, 0.0)
 
     advance, state = _stepper(plant)
@@ -115,7 +112,7 @@ def loop_response(
         pv, *state[:-2] = advance.dot(state).tolist()
         if k % check == 0 and k > plant.whole + check and not horizon and _is_over(pvs, setpoint, check):
             break
-    time = np.arange(len(pvs)) * dt
+    time: Floats = np.arange(len(pvs), dtype=np.float64) * dt
     if load and not setpoint:  # a load does not pass through the hold, so it came early by what was made up
         time[1:] += made_up
     return Response(time, np.array(pvs), np.array(outputs), setpoint)

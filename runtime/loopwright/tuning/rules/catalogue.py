@@ -2,7 +2,7 @@
 
 import inspect
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from difflib import get_close_matches
 from typing import Any
@@ -10,15 +10,20 @@ from typing import Any
 from loopwright.control.gains import Gains
 from loopwright.errors import InputError
 from loopwright.tuning.case import Case
+from loopwright.tuning.rules import classic, delta
 from loopwright.tuning.rules.advice import Advice
+from loopwright.tuning.rules.error_integral import error_integral
+from loopwright.tuning.rules.jasim import jasim
+from loopwright.tuning.rules.mann import mann
 from loopwright.tuning.rules.robust import robust
+from loopwright.tuning.rules.simc import simc
 
 Options = dict[str, float | str]
 
 
 @dataclass(frozen=True)
 class Rule:
-    """`function` takes the model that `needs` makes, then the loop's `conditions` if it names them, then its options."""
+    """`function` takes the model that `needs` makes, the loop's `conditions` if it names them, and its options."""
 
     function: Callable[..., Gains | Advice]
     needs: Callable[[Case], object]
@@ -38,6 +43,20 @@ class Rule:
 
 RULES = {
     "robust": Rule(robust, Case.model, "lowest load IAE at the asked Ms"),
+    "error-integral": Rule(error_integral, Case.one_or_two_lags, "PI fits for the lowest IAE, ITAE, ISE or ITSE"),
+    "jasim": Rule(jasim, Case.first_and_second_order, "2-DOF pole placement"),
+    "mann": Rule(mann, Case.foptd, "fastest setpoint response within the actuator's limits"),
+    "delta": Rule(delta.delta, Case.foptd, "PI with a prescribed delay margin"),
+    "pade": Rule(delta.pade, Case.foptd, "PI by pole placement on a Padé model"),
+    "prc": Rule(delta.prc, Case.model, "delay-margin PI from the reaction curve"),
+    "simc": Rule(simc, Case.half_rule_or_iptd, "Skogestad's SIMC PI"),
+    "pareto": Rule(delta.pareto, Case.model, "best PI trade of setpoint and load IAE at the asked Ms"),
+    "zn": Rule(classic.ziegler_nichols, Case.ultimate, "Ziegler-Nichols, from the ultimate point"),
+    "zn-step": Rule(classic.ziegler_nichols_step, Case.tangent, "Ziegler-Nichols, from the step response"),
+    "cohen-coon": Rule(classic.cohen_coon, Case.foptd, "Cohen-Coon"),
+    "tyreus-luyben": Rule(classic.tyreus_luyben, Case.ultimate, "Tyreus-Luyben"),
+    "lambda": Rule(classic.lambda_tuning, Case.foptd_or_iptd, "lambda tuning"),
+    "amigo": Rule(classic.amigo, Case.foptd_or_iptd, "Åström and Hägglund's AMIGO"),
 }
 
 _WORDS = {"form": ("pi", "pid"), "mode": ("setpoint", "load"), "criterion": ("iae", "itae", "ise", "itse")}
@@ -76,6 +95,6 @@ def find_rule(name: str) -> Rule:
     return RULES[name]
 
 
-def did_you_mean(word: str, known: Iterable[str] | Mapping[str, object]) -> str:
+def did_you_mean(word: str, known: Iterable[str]) -> str:
     close = get_close_matches(str(word).lower(), list(known), n=1)
     return f' (did you mean "{close[0]}"?)' if close else ""
