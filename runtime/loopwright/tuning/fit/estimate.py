@@ -1,0 +1,176 @@
+"""From a record in engineering units to a `Fit`."""
+
+import cmath
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from loopwright.errors import TuningError
+from loopwright.tuning.fit.cleaning import decimate, without_spikes
+from loopwright.tuning.fit.problem import Problem, Solution, Start, project
+from loopwright.tuning.fit.result import Candidate, Estimate, Fit
+from loopwright.tuning.fit.search import Entry, search
+from loopwright.tuning.fit.simulate import expand
+from loopwright.tuning.fit.spread import REACH, neighbours, numerator_covariance
+from loopwright.tuning.fit.structures import FIRST, Array
+from loopwright.tuning.models import FOPTD, Model
+
+FEWEST_READINGS = 15  # about twice the parameters of the simplest model with a free start
+MOST_POINTS = 1500  # a longer record is averaged down to this, which bounds the time that the search takes
+FIRST_WANDER = 0.01  # enough that a disturbance cannot lead the search astray before the noise has been fitted
+RIVAL = 6.0  # in score: another structure this close has odds of 1 in 20 or better
+
+
+@dataclass(frozen=True)
+class Units:
+    """The seconds, output and PV that are 1 in a `Problem`."""
+
+    time: float
+    output: float
+    pv: float
+
+    def model(self, solution: Solution) -> Model:
+        shape, structure = solution.shape.tolist(), solution.structure
+        den = np.array(expand(pole / self.time for pole in structure.poles(shape)))
+        num = (
+            solution.numerator
+            * self.pv
+            / self.output
+            * self.time ** (np.arange(1.0 + structure.zero) - structure.order)
+        )
+        unit = den[-1 - structure.integrator]
+        return Model(
+            tuple((num[::-1] / unit).tolist()), tuple((den / unit + 0.0).tolist()), structure.delay(shape) * self.time
+        )
+
+
+def fit(
+    dt: float,
+    output: Sequence[float] | Array,
+    pv: Sequence[float] | Array,
+    *,
+    before: float | None = None,
+    at_rest: bool | None = None,
+    foptd_only: bool = False,
+    wander: bool = True,
+) -> Fit:
+    """The model that best explains evenly spaced samples: `pv[k]` was read, and then `output[k]` held for `dt` seconds.
+
+    A missing reading is NaN. `before` is the output before the first sample, if that is known. `at_rest` says whether
+    the plant was steady until then; with None the evidence decides between that and a free initial state, load and
+    drift. `wander` allows for a slow random disturbance; without it the fit is the one with the least `rmse`.
+
+    Raises TuningError if the record cannot show a plant at all. Whether the fit is good enough is for the caller to judge.
+    """
+    raw_u, raw_y = _checked(dt, output, pv, before)
+    base = raw_u[0] if before is None else before
+    factor = math.ceil(len(raw_u) / MOST_POINTS) | 1
+    cleaned = without_spikes(raw_y)
+    u, y = decimate(raw_u - base, cleaned, factor)
+    if np.isfinite(y).sum() < FEWEST_READINGS or not np.nanstd(y) > 0 or not u[:-1].any():
+        raise TuningError("the record shows no response of the PV to the output. Record a larger or a longer move.")
+    units, middle = Units(dt * factor, float(np.ptp(np.append(u, 0.0))), float(np.nanstd(y))), float(np.nanmean(y))
+
+    starts = [Start.REST] * (at_rest is not False) + [Start.MOVING, Start.DRIFTING] * (at_rest is not True)
+    first = Start.REST if at_rest else Start.MOVING
+    problem = Problem(u / units.output, (y - middle) / units.pv, first, FIRST_WANDER * wander, before is None)
+    entries = search(problem, starts, foptd_only, wander)
+    best = entries[0]
+    model = units.model(best.solution)
+    around = [units.model(solution) for solution in neighbours(best)]
+    rivals = [units.model(entry.solution) for entry in entries[1:] if entry.score < best.score + RIVAL]
+
+    path, load, offset = _simulate(best)
+    fitted = middle + units.pv * np.interp(np.arange(len(raw_y)) / factor, np.arange(len(path)), path)
+    cleaned = without_spikes(raw_y, fitted)
+    error = cleaned - fitted
+    rmse = math.sqrt(np.nanmean(error**2))
+    simplest = units.model(next(entry for entry in entries if entry.solution.structure is FIRST).solution)
+    return Fit(
+        model=model,
+        foptd=FOPTD(simplest.num[0], simplest.den[0], simplest.delay),
+        fitted=tuple(fitted.tolist()),
+        rmse=rmse,
+        quality=1 - rmse**2 / float(np.nanvar(cleaned)),
+        noise=math.sqrt(np.mean(np.diff(error[np.isfinite(error)]) ** 2) / 2),
+        parameters=_estimates(model, around),
+        plausible=tuple(other for other in around + rivals if other.num[-1] * model.num[-1] > 0),
+        candidates=tuple(
+            Candidate(
+                e.solution.structure.name, e.problem.start.value, units.model(e.solution), (best.score - e.score) / 2
+            )
+            for e in entries
+        ),
+        sign_evidence=_sign_evidence(entries),
+        steady_output=float(base - load * units.output),
+        steady_pv=middle + offset * units.pv,
+        backlash=best.solution.backlash * units.output,
+        spikes=int(np.isnan(cleaned).sum() - np.isnan(raw_y).sum()),
+    )
+
+
+def _checked(
+    dt: float, output: Sequence[float] | Array, pv: Sequence[float] | Array, before: float | None
+) -> tuple[Array, Array]:
+    u, y = np.array(output, dtype=float), np.array(pv, dtype=float)
+    if not 0 < dt < math.inf:
+        raise ValueError(f"dt must be a finite time above 0, not {dt}")
+    if u.ndim != 1 or u.shape != y.shape:
+        raise ValueError(f"a record needs one output for each PV, not {u.size} for {y.size}")
+    if not np.isfinite(u).all() or not math.isfinite(before or 0.0):
+        raise ValueError("every output in a record must be a finite number")
+    y[~np.isfinite(y)] = np.nan
+    if (readings := int(np.isfinite(y).sum())) < FEWEST_READINGS:
+        raise TuningError(
+            f"the record has {readings} good readings, and a fit needs {FEWEST_READINGS}. Record for longer."
+        )
+    if np.all(u[:-1] == (u[0] if before is None else before)):
+        raise TuningError("the output never moves in the record, so it shows nothing of the plant. Record a move.")
+    if np.nanmin(y) == np.nanmax(y):
+        raise TuningError("the PV never moves in the record. Check the sensor, or move the output further.")
+    return u, y
+
+
+def _simulate(entry: Entry) -> tuple[Array, float, float]:
+    """The model's PV, with the start that suits it best; and the load on its input and the offset of its PV."""
+    problem, solution = entry.problem, entry.solution
+    rows, size = problem.regressors(solution.structure, solution.shape), len(solution.numerator)
+    path = solution.numerator @ rows[:size]
+    others = np.vstack([rows[size:], np.ones(len(path))])
+    weights = project(others[:, problem.seen], (problem.y - path)[problem.seen])
+    load, offset = 0.0, weights[-1] + (weights[-2] if problem.start is Start.DRIFTING else 0.0)
+    if problem.start is not Start.REST:
+        # The first free response is that to a step, short of the numerator's sum.
+        poles = solution.structure.poles(solution.shape.tolist())
+        taps = math.prod((cmath.exp(pole) - 1) / pole if abs(pole) > 1e-9 else 1.0 for pole in poles).real
+        load = (weights[0] + weights[1] / taps if problem.earlier_unknown else weights[0] / taps) / solution.numerator[
+            0
+        ]
+    return path + weights @ others, float(load), float(offset)
+
+
+def _estimates(model: Model, around: list[Model]) -> tuple[Estimate, ...]:
+    def describe(model: Model) -> dict[str, float]:
+        den = model.den if model.den[-1] else model.den[:-1]
+        lag = {"lag": den[-2] / den[-1]} if len(den) > 1 else {}
+        return {"gain" if model.den[-1] else "slope": model.num[-1] / den[-1], **lag, "delay": model.delay}
+
+    others = [describe(other) for other in around]
+    return tuple(
+        Estimate(name, value, standard_error(value, [other[name] for other in others]))
+        for name, value in describe(model).items()
+    )
+
+
+def standard_error(value: float, around: Sequence[float]) -> float:
+    """From the values that a quantity takes at the `neighbours` of a fit."""
+    return math.sqrt(sum((other - value) ** 2 for other in around) / 2) / REACH
+
+
+def _sign_evidence(entries: list[Entry]) -> float:
+    best = entries[0]
+    against_none = best.solution.numerator[0] ** 2 / numerator_covariance(best)[0, 0] - math.log(best.problem.count)
+    against_other = min((entry.score - best.score for entry in entries if entry.sign != best.sign), default=math.inf)
+    return float(min(against_none, against_other)) / 2

@@ -1,0 +1,152 @@
+"""Least squares for one structure on one record.
+
+The reading is the plant's response, plus white noise, plus a random walk that stands for every slow disturbance. The
+differences of successive readings then have a tridiagonal covariance, whatever gaps lie between them, and whitening by
+its Cholesky factor makes least squares the maximum-likelihood fit. Only the shape is searched for: the numerator, the
+initial state and the load are solved for at each trial (variable projection).
+"""
+
+import math
+from dataclasses import dataclass
+from enum import Enum
+
+import numpy as np
+from scipy.linalg.lapack import dpbtrf, dposv, dtbtrs
+
+from loopwright.tuning.fit.simulate import responses, through_backlash
+from loopwright.tuning.fit.structures import Array, Structure
+
+FINEST = 5e-4  # of the PV's spread: no plant is linear to better than this, so a closer fit is no further evidence
+NUDGE = 1e-4  # the step of the finite differences, in the logarithm of a parameter
+LONGEST_STEP = 1.0  # one iteration changes a parameter by a factor of e at most
+CONVERGED = 0.1  # in chi-squared, where one standard error is worth 1
+ITERATIONS = 25
+RIDGE = 1e-12  # keeps the normal equations solvable when two responses coincide
+
+
+class Start(Enum):
+    REST = "at rest"
+    MOVING = "moving"  # any initial state, and a steady load
+    DRIFTING = "drifting"  # that, and a ramp in the PV
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """`shape` is the structure's, followed by the valve's backlash if that is fitted. `cost` is -2 log likelihood."""
+
+    structure: Structure
+    shape: Array
+    weights: Array
+    residual: Array
+    variance: float
+    cost: float
+
+    @property
+    def numerator(self) -> Array:
+        """From the lowest power of s up."""
+        return self.weights[: 1 + self.structure.zero]
+
+    @property
+    def backlash(self) -> float:
+        """As a share of the output's range in the record."""
+        return float(self.shape[-1]) if len(self.shape) > self.structure.size else 0.0
+
+
+class Problem:
+    """A record, scaled to order 1, with what is assumed of its start and of its noise.
+
+    `u` is the output less its value before the record, and `y` has NaN for a missing reading. `wander` is the variance
+    that the random walk gains in a sample, over that of the white noise. With `earlier_unknown`, the output may have
+    stepped at the first sample by any amount.
+    """
+
+    def __init__(self, u: Array, y: Array, start: Start, wander: float, earlier_unknown: bool) -> None:
+        self.u, self.y, self.start, self.wander, self.earlier_unknown = u, y, start, wander, earlier_unknown
+        self.seen = np.flatnonzero(np.isfinite(y))
+        self.count = len(self.seen) - 1
+        self._inputs = np.array([u, np.ones(len(u))])
+        self._ramp = np.linspace(0.0, 1.0, len(u))[None]
+        self._factor, _ = dpbtrf([2 + wander * np.diff(self.seen), -np.ones(self.count)], lower=1)
+        self._log_determinant = 2 * float(np.log(self._factor[0]).sum())
+        self.target = self.whiten(y[None])[0]
+        self._floor = FINEST**2 / (1 + wander)
+
+    def assuming(self, start: Start | None = None, wander: float | None = None, y: Array | None = None) -> "Problem":
+        wander = self.wander if wander is None else wander
+        return Problem(self.u, self.y if y is None else y, start or self.start, wander, self.earlier_unknown)
+
+    def whiten(self, rows: Array) -> Array:
+        seen = rows.take(self.seen, axis=1)
+        whitened: Array = dtbtrs(self._factor, (seen[:, 1:] - seen[:, :-1]).T, uplo="L", overwrite_b=1)[0].T
+        return whitened
+
+    def regressors(self, structure: Structure, shape: Array) -> Array:
+        """The responses whose weighted sum is the PV, less a constant: those of the numerator first."""
+        inputs = self._inputs
+        if len(shape) > structure.size:
+            inputs = np.array([through_backlash(self.u, shape[-1]), inputs[1]])
+        values = shape.tolist()
+        forced, free = responses(structure.poles(values), structure.delay(values), structure.zero, inputs)
+        if self.start is Start.REST:
+            return forced[:-1]
+        rows = [forced if self.earlier_unknown else forced[:-1], free]
+        return np.concatenate([*rows, self._ramp] if self.start is Start.DRIFTING else rows)
+
+    def solve(self, structure: Structure, shape: Array) -> Solution:
+        rows = self.whiten(self.regressors(structure, shape))
+        weights = project(rows, self.target)
+        residual = self.target - weights @ rows
+        variance = float(residual @ residual) / self.count + self._floor
+        return Solution(structure, shape, weights, residual, variance, self.cost(variance))
+
+    def cost(self, variance: float) -> float:
+        return self.count * math.log(variance) + self._log_determinant if variance < math.inf else math.inf
+
+    def score(self, solution: Solution) -> float:
+        """The Bayesian information criterion: lower is better, and a difference of 2 is odds of e to 1."""
+        return solution.cost + (len(solution.shape) + len(solution.weights)) * math.log(self.count)
+
+    def bounds(self, solution: Solution) -> tuple[Array, Array]:
+        low, high = solution.structure.bounds(len(self.u))
+        return (np.append(low, 0.0), np.append(high, 0.8)) if len(solution.shape) > len(low) else (low, high)
+
+    def jacobian(self, solution: Solution) -> Array:
+        """The derivative of the residual with respect to each part of the shape, as rows."""
+        nudged = solution.shape + NUDGE * np.eye(len(solution.shape))
+        return (np.array([self.solve(solution.structure, x).residual for x in nudged]) - solution.residual) / NUDGE
+
+    def refine(self, best: Solution, rival: float = math.inf) -> Solution:
+        """Levenberg-Marquardt within the bounds. It gives up early on a structure that cannot reach the score `rival`.
+
+        scipy's least_squares stops on relative changes; stopping on what is statistically visible takes a third as long.
+        """
+        low, high = self.bounds(best)
+        damping = 1.0
+        for iteration in range(ITERATIONS):
+            jacobian = self.jacobian(best) / math.sqrt(best.variance)
+            gradient = jacobian @ best.residual / math.sqrt(best.variance)
+            free = ~(((best.shape <= low) & (gradient > 0)) | ((best.shape >= high) & (gradient < 0)))
+            jacobian, gradient = jacobian * free[:, None], gradient * free
+            curvature = jacobian @ jacobian.T
+            while True:
+                step = -dposv(curvature + damping * np.eye(len(low)), gradient)[1]
+                longest = float(np.abs(step).max())
+                if not -step @ gradient > CONVERGED or not damping < 1e12:
+                    return best
+                if longest <= LONGEST_STEP:
+                    trial = self.solve(best.structure, np.clip(best.shape + step, low, high))
+                    if trial.cost < best.cost:
+                        break
+                damping = max(4 * damping, 1e-5 * float(curvature.trace()) if longest <= LONGEST_STEP else 0.0)
+            gained, best, damping = best.cost - trial.cost, trial, max(damping / 10, 0.1)
+            if gained < CONVERGED or (iteration >= 2 and self.score(best) - 10 * gained > rival):
+                break
+        return best
+
+
+def project(rows: Array, target: Array) -> Array:
+    """The weights of the rows whose sum is nearest to the target."""
+    normal = rows @ rows.T
+    normal.flat[:: len(rows) + 1] = normal.diagonal() * (1 + RIDGE) + 1e-200
+    weights: Array = dposv(normal, rows @ target)[1]
+    return weights

@@ -1,0 +1,60 @@
+"""What a fit found, and how sure it is."""
+
+from dataclasses import dataclass
+
+from loopwright.tuning.models import FOPTD, Model
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A parameter and its standard error, in the same unit."""
+
+    name: str
+    value: float
+    error: float
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A model that was tried. `evidence` is the natural logarithm of its odds against the best: 0 or less."""
+
+    structure: str
+    start: str
+    model: Model
+    evidence: float
+
+
+@dataclass(frozen=True)
+class Fit:
+    """The model that explains a record best.
+
+    `fitted` is its simulated PV at every sample, and `rmse` the error of that, spikes aside. `quality` is the share of
+    the PV's variance that it explains, and `noise` the standard deviation of the sensor's white noise.
+
+    `foptd` is the best first-order fit. `parameters` has the best model's `gain` (`slope`, if it integrates), `lag` (the
+    sum of its time constants) and `delay`. `plausible` holds other models that the record cannot rule out: those two
+    standard errors away, and close rivals of another structure. `candidates` has the best first. `sign_evidence` is the
+    natural logarithm of the odds against a gain of the other sign, or of none; below about 5, do not trust the sign.
+
+    The plant would stay at `steady_pv` with `steady_output`. `backlash` is the slack of the valve in output units, 0
+    unless the record shows one.
+    """
+
+    model: Model
+    foptd: FOPTD
+    fitted: tuple[float, ...]
+    rmse: float
+    quality: float
+    noise: float
+    parameters: tuple[Estimate, ...]
+    plausible: tuple[Model, ...]
+    candidates: tuple[Candidate, ...]
+    sign_evidence: float
+    steady_output: float
+    steady_pv: float
+    backlash: float
+    spikes: int
+
+    def holding_output(self, pv: float) -> float:
+        """The output that holds the plant at `pv`."""
+        return self.steady_output + (pv - self.steady_pv) * self.model.den[-1] / self.model.num[-1]

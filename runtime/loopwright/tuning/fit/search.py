@@ -1,0 +1,155 @@
+"""The search over structures, starts and noise models for those that explain a record best."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from loopwright.tuning.fit import structures as kinds
+from loopwright.tuning.fit.cleaning import without_spikes
+from loopwright.tuning.fit.problem import Problem, Solution, Start
+from loopwright.tuning.fit.structures import Array, Structure
+
+WANDERS = (0.0, *np.geomspace(1e-4, 100.0, 13).tolist())
+WANDER_EVIDENCE = 3.0  # in chi-squared: what the random walk must gain before it is believed
+CONTENDING = 30.0  # in score: a candidate further behind the best is not worth more work
+SLOWEST_ZERO = (0.25, 1.0)  # record lengths, right and left half-plane; a slower zero is imitating a disturbance
+
+
+@dataclass(frozen=True, eq=False)
+class Entry:
+    """A solution, with the problem that it solves."""
+
+    problem: Problem
+    solution: Solution
+
+    @property
+    def score(self) -> float:
+        return self.problem.score(self.solution)
+
+    @property
+    def sign(self) -> int:
+        return 1 if self.solution.numerator[0] > 0 else -1
+
+
+def search(problem: Problem, starts: list[Start], foptd_only: bool, fit_wander: bool) -> list[Entry]:
+    """Every candidate, the best first. `problem` has the assumptions to begin with, which should be lenient."""
+    found = _explore(problem, foptd_only)
+    best = min(found, key=problem.score)
+    problem = problem.assuming(
+        y=without_spikes(problem.y, best.weights @ problem.regressors(best.structure, best.shape))
+    )
+    best = problem.refine(problem.solve(best.structure, best.shape))
+    entries: list[Entry] = []
+    for start in starts:
+        assumed, leader = problem.assuming(start), best
+        if start is not problem.start:
+            leader = assumed.refine(assumed.solve(best.structure, best.shape))
+        if fit_wander:
+            assumed = _likeliest_wander(assumed, leader)
+        trials = [assumed.solve(old.structure, old.shape) for old in [leader, *found]]
+        for trial in sorted(trials, key=assumed.score):
+            rival = min((entry.score for entry in entries), default=math.inf) + CONTENDING
+            hopeless = assumed.score(trial) > rival + 5 * CONTENDING
+            entries.append(Entry(assumed, trial if hopeless else assumed.refine(trial, rival)))
+    distinct: dict[tuple[Structure, Start, int], Entry] = {}
+    for entry in sorted(entries, key=lambda entry: entry.score):
+        if _credible(entry.solution, len(problem.u)):
+            distinct.setdefault((entry.solution.structure, entry.problem.start, entry.sign), entry)
+    return list(distinct.values())
+
+
+def _explore(problem: Problem, foptd_only: bool) -> list[Solution]:
+    """A good fit of each structure. The simple ones are found on a grid, and give the richer ones their seeds."""
+    samples = len(problem.u)
+    delays = kinds.DELAY_KNEE * np.expm1(np.arange(0.0, math.log1p(0.5 * samples / kinds.DELAY_KNEE), 0.35))
+    grid = [problem.solve(kinds.FIRST, kinds.FIRST.pack(d, lag)) for d in delays for lag in _lags(d, samples)]
+    found = []
+    for sign in (1, -1):  # a periodic record looks much the same with the other sign and half a period more delay
+        if side := [trial for trial in grid if trial.numerator[0] * sign >= 0]:
+            found.append(problem.refine(min(side, key=problem.score), _rival(problem, grid)))
+    if foptd_only:
+        return found
+
+    def add(structure: Structure, seeds: list[Array]) -> Solution:
+        low, high = structure.bounds(samples)
+        trials = [problem.solve(structure, np.clip(seed, low, high)) for seed in seeds]
+        seed = min(trials, key=lambda trial: (not _credible(trial, samples), trial.cost))
+        found.append(problem.refine(seed, _rival(problem, found)))
+        return found[-1]
+
+    first = min(found, key=problem.score)
+    add(kinds.INTEGRATING, [first.shape[:1]])
+    swing = _swing(problem)
+    coarse = [kinds.SECOND.pack(d, 1.0, f * swing, z) for d in delays[::2] for f, z in ((0.3, 0.7), (1.0, 0.4))]
+    second = add(kinds.SECOND, [*_seeds(kinds.SECOND, first), *coarse])
+    lagging = add(
+        kinds.INTEGRATING_LAG, [*_seeds(kinds.INTEGRATING_LAG, first), *_seeds(kinds.INTEGRATING_LAG, second)]
+    )
+    zero = add(kinds.SECOND_ZERO, [*_seeds(kinds.SECOND_ZERO, first), *_seeds(kinds.SECOND_ZERO, second), *coarse])
+    third = add(kinds.THIRD, list(_seeds(kinds.THIRD, second)))
+    add(kinds.THIRD_ZERO, [*_seeds(kinds.THIRD_ZERO, zero), *_seeds(kinds.THIRD_ZERO, third)])
+    for structure, parent in ((kinds.INTEGRATING_PAIR, third), (kinds.INTEGRATING_ZERO, zero)):
+        if min(abs(pole) for pole in parent.structure.poles(parent.shape.tolist())) * samples < 3:
+            add(structure, [*_seeds(structure, parent), *_seeds(structure, lagging)])
+    return found
+
+
+def _lags(delay: float, samples: int) -> tuple[float, ...]:
+    return (1 + delay / 4, math.sqrt((1 + delay / 4) * samples), samples)
+
+
+def _swing(problem: Problem) -> float:
+    """The frequency at which the PV moves most, in radians a sample."""
+    y = np.interp(np.arange(len(problem.y)), problem.seen, problem.y[problem.seen])
+    spectrum = np.abs(np.fft.rfft(y - np.linspace(y[0], y[-1], len(y))))[1:]
+    return 2 * math.pi * (1 + int(np.argmax(spectrum * np.arange(1, len(spectrum) + 1) ** 0.5))) / len(y)
+
+
+def _seeds(structure: Structure, parent: Solution) -> Iterator[Array]:
+    """Shapes near a fit of another structure: its poles, with a new lag taken out of its delay or its own lags."""
+    values = parent.shape.tolist()
+    delay = parent.structure.delay(values)
+    poles = sorted(parent.structure.poles(values), key=abs)
+    slowest = 1 / max(abs(poles[0]), 1e-6)
+    for share in (0.0, 0.15, 0.4, 0.7, 1.0):
+        options = [(max(share * delay, 0.3), delay * (1 - share))]
+        if structure.zero:  # a zero lets a pole hide: as a lead, or as an inverse response that looked like delay
+            options += [(slowest * (0.1 + share), delay), (max(delay, 1.0), delay * (1 - share))]
+        for lag, rest in options:
+            moved = sorted([*poles, complex(-1 / lag)], key=abs)[structure.integrator : structure.order]
+            if len(moved) == structure.order - structure.integrator:
+                yield _shape(structure, rest, moved)
+            if len(poles) >= structure.order:
+                yield _shape(structure, rest, poles[structure.integrator : structure.order])
+
+
+def _shape(structure: Structure, delay: float, poles: list[complex]) -> Array:
+    """The shape with these poles, slowest first. A complex pair stays together, and so do the two fastest lags."""
+    if len(poles) == 3 and abs(poles[0].imag) > 0:
+        poles = poles[::-1]
+    sizes = [max(abs(pole), 1e-6) for pole in poles]
+    if not structure.pair:
+        return structure.pack(delay, 1 / sizes[0])
+    frequency = math.sqrt(sizes[-2] * sizes[-1])
+    damping = max(-(poles[-2] + poles[-1]).real / (2 * frequency), kinds.DAMPING[0])
+    return structure.pack(delay, 1 / sizes[0], frequency, damping)
+
+
+def _rival(problem: Problem, found: list[Solution]) -> float:
+    return min(map(problem.score, found)) + CONTENDING
+
+
+def _credible(solution: Solution, samples: int) -> bool:
+    if not solution.structure.zero:
+        return True
+    constant, slope = solution.numerator
+    return bool(abs(slope) <= SLOWEST_ZERO[int(constant * slope > 0)] * samples * abs(constant))
+
+
+def _likeliest_wander(problem: Problem, solution: Solution) -> Problem:
+    def cost(trial: Problem) -> float:
+        return trial.solve(solution.structure, solution.shape).cost + WANDER_EVIDENCE * (trial.wander > 0)
+
+    return min((problem.assuming(wander=wander) for wander in WANDERS), key=cost)

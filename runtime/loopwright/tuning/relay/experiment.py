@@ -1,0 +1,183 @@
+"""The relay test as the scan sees it: a PV in and an output out, until it is done."""
+
+import math
+from array import array
+from enum import StrEnum
+
+from loopwright.errors import TuningError
+from loopwright.tuning.record import Record
+from loopwright.tuning.relay.bounds import checked_bounds
+from loopwright.tuning.relay.cycles import Cycles
+from loopwright.tuning.relay.probe import Probe
+from loopwright.tuning.relay.signals import Sensor, Series
+
+LISTEN = 10  # readings before the first move; the noise goes on being measured after it
+FEWEST_LEGS = 3
+MOST_LEGS = 20
+INFORMATION = (
+    5e4  # the sum of (PV swing / noise)^2 over the samples that puts the gain at the cycle's frequency within 0.5 %
+)
+LONGEST_GAP = (10, 1.0)  # a gap in the readings may last this many samples, or seconds, or as long as the PV coasts
+
+
+class Phase(StrEnum):
+    LISTENING = "measuring noise"
+    PROBING = "probing"
+    APPROACHING = "approaching the setpoint"
+    CYCLING = "relay cycles"
+    FINISHED = "finished"
+    FAILED = "failed"
+
+
+class RelayTest:
+    """Moves a loop's output so that the record shows its dynamics, keeping the PV within `pv_limits`.
+
+    `output` is the one applied now. The test never moves further from it than `amplitude`; with None it may use all of
+    `output_limits`. It takes place around the present PV, or at `setpoint`, and ends within `timeout` seconds.
+    """
+
+    def __init__(
+        self,
+        dt: float,
+        output: float,
+        amplitude: float | None = None,
+        output_limits: tuple[float, float] = (-math.inf, math.inf),
+        pv_limits: tuple[float, float] = (-math.inf, math.inf),
+        setpoint: float | None = None,
+        timeout: float | None = None,
+    ) -> None:
+        self._bounds = checked_bounds(dt, output, amplitude, output_limits, pv_limits, setpoint, timeout)
+        self._raw_pv, self._raw_output = array("d"), array("d")
+        self._pv, self._outputs = Sensor(coarsest=0.03 * (pv_limits[1] - pv_limits[0])), Series()
+        self._output = self._bounds.output
+        self._probe: Probe | None = None
+        self._cycles: Cycles | None = None
+        self._gap = self._legs_seen = 0
+        self._legs_wanted = FEWEST_LEGS + 2 * (setpoint is not None)
+        self._phase = Phase.LISTENING
+        self._progress = 0.0
+        self._failure: str | None = None
+
+    @property
+    def phase(self) -> Phase:
+        return self._phase
+
+    @property
+    def done(self) -> bool:
+        return self._phase is Phase.FINISHED or self._phase is Phase.FAILED
+
+    @property
+    def failure(self) -> str | None:
+        """The cause and the remedy, if the test failed."""
+        return self._failure
+
+    @property
+    def progress(self) -> float:
+        """An estimate from 0 to 1 that never falls."""
+        return self._progress
+
+    @property
+    def output_range(self) -> tuple[float, float]:
+        """The lowest and the highest output that the test may apply."""
+        return self._bounds.low, self._bounds.high
+
+    @property
+    def timeout(self) -> float:
+        """The seconds after which the test ends, whatever happens."""
+        return self._bounds.deadline * self._bounds.dt
+
+    def step(self, pv: float, applied: float | None = None) -> float:
+        """Take one sample and return the output; once the test is done, that is the starting output.
+
+        Pass NaN for a bad reading and for each missed sample. `applied` is the output really held over the last sample,
+        where that differs from the one returned.
+        """
+        if self.done:
+            return self._bounds.output
+        if applied is not None and self._raw_output and math.isfinite(applied):
+            self._raw_output[-1] = applied
+        good = math.isfinite(pv)
+        self._raw_pv.append(pv if good else math.nan)
+        try:
+            self._take(float(pv)) if good else self._miss()
+            if len(self._raw_pv) >= self._bounds.deadline and not self.done:
+                self._time_out()
+        except TuningError as error:
+            self.abort(str(error))
+        self._output = self._bounds.output if self.done else self._bounds.clamp(self._output)
+        self._raw_output.append(self._output)
+        while len(self._outputs) < len(self._pv):
+            self._outputs.append(self._output)
+        return self._output
+
+    def abort(self, cause: str = "the test was aborted. Start it again when the process is ready.") -> None:
+        """End the test as failed, unless it is done already."""
+        if not self.done:
+            self._phase, self._failure = Phase.FAILED, cause
+
+    def record(self) -> Record:
+        """All the samples so far."""
+        bounds = self._bounds
+        output, pv = tuple(self._raw_output), tuple(self._raw_pv)
+        return Record(bounds.dt, output, pv, bounds.output, bounds.output_limits, bounds.setpoint, self._failure)
+
+    def _take(self, pv: float) -> None:
+        self._gap = 0
+        self._pv.read(pv)
+        low, high = self._bounds.pv_limits
+        if self._pv.latest < low or self._pv.latest > high:
+            raise TuningError(self._outside(low, high))
+        if self._cycles:
+            self._cycle(self._cycles)
+        elif self._probe:
+            self._ask(self._probe)
+        elif len(self._pv) >= LISTEN:
+            self._probe, self._phase, self._progress = Probe(self._bounds, self._pv), Phase.PROBING, 0.05
+            self._ask(self._probe)
+
+    def _ask(self, probe: Probe) -> None:
+        self._output = probe.step()
+        if probe.answer:
+            self._cycles = Cycles(self._bounds, self._pv, self._outputs, probe.answer)
+            self._cycle(self._cycles)
+
+    def _cycle(self, cycles: Cycles) -> None:
+        self._output = cycles.step()
+        self._phase = Phase.CYCLING if cycles.arrived else Phase.APPROACHING
+        legs = cycles.legs
+        if len(legs) != self._legs_seen:
+            self._legs_seen = len(legs)
+            if len(legs) >= self._legs_wanted:
+                information = sum((leg.end - leg.start) * leg.peak**2 / 2 for leg in legs)
+                if information >= INFORMATION * self._pv.noise**2 or len(legs) >= MOST_LEGS:
+                    self._phase, self._progress = Phase.FINISHED, 1.0
+                    return
+                self._legs_wanted += 1
+        self._progress = max(self._progress, 0.15 + 0.1 * cycles.arrived + 0.75 * len(legs) / self._legs_wanted)
+
+    def _miss(self) -> None:
+        self._gap += 1
+        self._pv.miss()
+        if self._gap > max(LONGEST_GAP[0], LONGEST_GAP[1] / self._bounds.dt):
+            raise TuningError(
+                f"there was no good reading of the PV for {self._gap * self._bounds.dt:.3g} s. "
+                "Check the sensor and the link to it, then tune again."
+            )
+
+    def _time_out(self) -> None:
+        if (
+            self._legs_seen >= FEWEST_LEGS
+        ):  # the cycles beyond these only sharpen the model; the fit judges what there is
+            self._phase, self._progress = Phase.FINISHED, 1.0
+            return
+        doing = {
+            Phase.APPROACHING: f"with the PV at {self._pv.latest:.4g}, short of the setpoint",
+            Phase.CYCLING: f"after {self._legs_seen} of {FEWEST_LEGS} half cycles",
+        }.get(self._phase, "before the PV had answered")
+        raise TuningError(f"the test timed out at {self.timeout:g} s, {doing}. Raise tune.timeout or tune.amplitude.")
+
+    def _outside(self, low: float, high: float) -> str:
+        where = f"{self._pv.latest:.4g}, outside its limits of {low:g} to {high:g}"
+        if self._probe is None:
+            return f"the PV is {where}. Bring it inside them first, or widen the limits."
+        return f"the PV reached {where}. Lower tune.amplitude, or tune further from that limit."
