@@ -31,10 +31,9 @@ class RtuTransport:
     def __init__(self, stream: Stream, local_echo: bool = False) -> None:
         self._stream, self._local_echo = stream, local_echo
         self._framer = FramerRTU(CODER)
-        serial = isinstance(stream, SerialStream)
         self._character = _CHARACTER_BITS / stream.baudrate if isinstance(stream, SerialStream) else 0.0
-        self._gap = max(_GAP_CHARACTERS * self._character, _MIN_GAP) if serial else 0.0
-        self._silence = None if serial else Silence()
+        self._gap = max(_GAP_CHARACTERS * self._character, _MIN_GAP) if self._character else 0.0
+        self._silence = None if self._character else Silence()
         self._backlogs: defaultdict[int, Backlog] = defaultdict(Backlog)  # reconnecting does not cancel a late reply
         self._busy_until = 0.0
         self._echo_known = local_echo
@@ -52,10 +51,9 @@ class RtuTransport:
             self._silence.reset()
 
     def exchange(self, device: int, request: Request, timeout: float) -> bytes:
-        if backlog := self._backlogs[device]:
-            backlog.expire(monotonic())
-            if backlog.shadows(request):
-                self._catch_up(device, request, timeout)
+        backlog = self._backlogs[device]
+        if backlog and (first := backlog.fence_for(request, monotonic())):
+            self._catch_up(device, first, request, timeout)
         reply = self._transact(device, request, timeout)
         if not self._echo_known:
             if self._frame(device, request.pdu).startswith(self._frame(device, reply)):
@@ -63,21 +61,22 @@ class RtuTransport:
             self._echo_known = True
         return reply
 
-    def _catch_up(self, device: int, request: Request, timeout: float) -> None:
+    def _catch_up(self, device: int, first: Request, request: Request, timeout: float) -> None:
         """Have the device answer something else first, which proves that the earlier replies are past."""
         try:
-            self._transact(device, fence(request), timeout, clearing=request)
+            self._transact(device, first, timeout, clearing=request)
         except LinkDown:
             raise
         except LinkError as error:
-            if request.function not in READS:  # it may be the safe value, for a device that hears but cannot answer
+            # A write goes out regardless: it may be the safe value, for a device that hears but cannot answer.
+            if request.function not in READS and not self._backlogs[device].answering:
                 self._send(device, request, timeout)
             raise LinkError(f"{error}; that was to get back in step before {request}") from error
 
     def _rule_out_echo(self, device: int, request: Request, timeout: float) -> None:
         """The reply was a copy of the request. See whether the line also returns one that no device would repeat."""
         try:
-            self.exchange(device, fence(request), timeout)
+            self.exchange(device, fence(request, [request]), timeout)
         except (LinkDown, _Echoed):
             raise
         except LinkError:
@@ -120,7 +119,7 @@ class RtuTransport:
             while found := _find_frame(buffer, device, backlog):
                 reply, buffer = found
                 credited = backlog.settle(reply)
-                if clearing and not backlog.shadows(clearing):
+                if clearing and not backlog.ahead_of(clearing):
                     return reply
                 if credited and not clearing and (not backlog or interchangeable(credited, request)):
                     return reply
