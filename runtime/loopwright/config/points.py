@@ -1,0 +1,176 @@
+"""The tables that name a value on a device."""
+
+import math
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from loopwright.config.base import Fault, Limits, NonNegative, Pair, Positive, Section
+from loopwright.engine.spec import Signal
+from loopwright_bridge import Point, codec
+from loopwright_bridge.point import DataType, Order, Table
+
+MODBUS_KEYS = ("table", "address", "reference", "type", "order")
+BIT_TABLES = ("coil", "discrete")
+_REFERENCED: dict[int, Table] = {0: "coil", 1: "discrete", 3: "input", 4: "holding"}
+
+
+def split_reference(reference: int) -> tuple[Table, int]:
+    """40069 is holding register 68, and so is 400069: the first digit gives the table, and the rest counts from 1."""
+    first, number = divmod(reference, 100_000 if reference >= 100_000 else 10_000)
+    if first not in _REFERENCED or not 1 <= number <= 65536:
+        raise Fault(
+            f"{reference} is no Modbus reference: coils begin at 1, discrete inputs at 10001, input registers at 30001 "
+            "and holding registers at 40001 (with six digits, at 100001, 300001 and 400001)",
+            "reference",
+        )
+    return _REFERENCED[first], number - 1
+
+
+def _printable(text: Any) -> Any:
+    if isinstance(text, str) and not (text.isprintable() and len(text) <= 64):
+        raise ValueError("must be at most 64 printable characters")
+    return text
+
+
+Label = Annotated[str, BeforeValidator(_printable)]
+
+
+class Place(Section):
+    """Where a point is."""
+
+    link: str | None = None
+    table: Table | None = None
+    address: Annotated[int, Field(ge=0, le=65535)] | None = None
+    reference: int | None = None
+    type: DataType | None = None
+    order: Order = "ABCD"
+    channel: Label | None = None
+
+    def modbus_point(self) -> Point:
+        if self.channel is not None:
+            raise Fault("a Modbus point has an address or a reference, not a channel", "channel")
+        if self.reference is not None:
+            if self.address is not None:
+                raise Fault("give either address or reference, not both", "reference")
+            table, address = split_reference(self.reference)
+            if self.table not in (None, table):
+                raise Fault(f"reference {self.reference} is in the {table} table, not in {self.table}", "table")
+        elif self.address is not None:
+            table, address = self.table or "holding", self.address
+        else:
+            raise Fault("give address (from 0, as on the wire) or reference (as in a manual, like 40001)", "address")
+        type = self.type or ("bool" if table in BIT_TABLES else "int16")
+        if table in BIT_TABLES and type != "bool":
+            raise Fault(f"the {table} table holds bits, so the type is bool, not {type}", "type")
+        if address + codec.width(type) > 65536:
+            raise Fault(f"a {type} at address {address} runs past the last register", "address")
+        return Point(table, address, type, self.order)
+
+    def channel_point(self, link_type: str, default: str | None) -> Point:
+        for key in MODBUS_KEYS:
+            if key in self.model_fields_set:
+                raise Fault(f"a point on a {link_type} link is named by channel, and has no {key}", key)
+        if not (channel := self.channel or default):
+            raise Fault(f"a point on a {link_type} link needs a channel", "channel")
+        return Point(type="float64", channel=channel)
+
+    def signal(self, link: str, point: Point) -> Signal:
+        return Signal(link, point)
+
+
+class Scaled(Place):
+    """A point with its scaling to engineering units."""
+
+    scale: float = 1.0
+    offset: float = 0.0
+    raw: Pair | None = None
+    range: Pair | None = None
+    unit: Label = ""
+
+    @model_validator(mode="after")
+    def _check_scaling(self) -> Self:
+        if (self.raw is None) != (self.range is None):
+            raise Fault("raw and range go together", "raw" if self.raw is None else "range")
+        if self.raw and (both := self.model_fields_set & {"scale", "offset"}):
+            raise Fault("give either scale and offset, or raw and range", min(both))
+        for key, pair in (("raw", self.raw), ("range", self.range)):
+            if pair and pair[0] == pair[1]:
+                raise Fault("the two ends must differ", key)
+        scale, offset = self._scaling()
+        if scale == 0 or not math.isfinite(scale + offset + 1 / scale):
+            raise Fault("must be a number other than 0, and of a usable size", "range" if self.raw else "scale")
+        return self
+
+    def signal(self, link: str, point: Point) -> Signal:
+        return Signal(link, point, *self._scaling(), whole=not point.type.startswith("float"))
+
+    def _scaling(self) -> tuple[float, float]:
+        if self.raw is None or self.range is None:
+            return self.scale, self.offset
+        scale = (self.range[1] - self.range[0]) / (self.raw[1] - self.raw[0])
+        return scale, self.range[0] - scale * self.raw[0]
+
+
+def _safe(value: Any) -> Any:
+    if value != "hold" and (type(value) not in (int, float) or not abs(value) < 1e308):
+        raise ValueError(f'expected a number or "hold", not {value!r:.60}')
+    return value
+
+
+class PVConfig(Scaled):
+    limits: Limits | None = None
+    filter: NonNegative = 0.0
+
+
+class OutputConfig(Scaled):
+    loop: str | None = None
+    limits: Limits
+    safe: Annotated[float | Literal["hold"], BeforeValidator(_safe)]
+    rate_limit: Positive | None = None
+    period: Positive | None = None
+    min_on: NonNegative = 0.0
+    min_off: NonNegative = 0.0
+
+    @model_validator(mode="before")
+    @classmethod
+    def _explain_safe(cls, data: Any) -> Any:
+        if isinstance(data, dict) and "safe" not in data and data.keys() <= cls.model_fields.keys():
+            raise Fault('this key is required: the output to write on a trip or a stop, or "hold"', "safe")
+        return data
+
+    @model_validator(mode="after")
+    def _check_output(self) -> Self:
+        given, (low, high) = self.model_fields_set, self.limits
+        if not math.isfinite(high - low):
+            raise Fault("the limits are too far apart to compute with", "limits")
+        if self.safe != "hold" and not low <= self.safe <= high:
+            raise Fault(f"{self.safe:g} is outside the output's limits, {low:g} to {high:g}", "safe")
+        if self.loop is not None and (extra := given - {"loop", "limits", "safe", "rate_limit", "unit"}):
+            raise Fault("does not apply to an output that is another loop's setpoint", min(extra))
+        if self.period is None and (extra := given & {"min_on", "min_off"}):
+            raise Fault("applies only to an on/off output, which has a period", min(extra))
+        if self.period is not None:
+            if extra := given & {"scale", "offset", "raw", "range"}:
+                raise Fault("an on/off output is written as 0 and 1, and is not scaled", min(extra))
+            if self.safe not in self.limits:
+                raise Fault(f"an on/off output is safe at {low:g} (off) or at {high:g} (on)", "safe")
+            if self.min_on + self.min_off > self.period:
+                raise Fault("must be at least min_on plus min_off", "period")
+        return self
+
+
+class FeedforwardConfig(Scaled):
+    gain: float
+
+
+class PositionConfig(Scaled):
+    tolerance: NonNegative | None = None
+
+
+class InterlockConfig(Place):
+    trip_when: bool
+
+
+class HeartbeatConfig(Place):
+    period: Annotated[float, Field(ge=0.01, le=3600)] = 0.5

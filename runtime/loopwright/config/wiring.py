@@ -1,0 +1,193 @@
+"""From a configuration to the engine's `Spec`: the checks between tables, and the defaults that depend on others."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+
+from loopwright.config.base import Fault, suggestion
+from loopwright.config.links import WIRE_KEYS
+from loopwright.config.points import OutputConfig, Place
+from loopwright.config.schema import Config, LoopConfig
+from loopwright.engine.spec import UNLIMITED, LinkSpec, LoopSpec, Mode, Pulses, RealtimeSpec, SafetySpec, Signal, Spec
+from loopwright_bridge import codec
+
+DROPOUT = 5.0  # seconds that are ridden through: enough for a reconnection, or for a board to boot
+WATCHDOG = 2.0  # seconds of silence after which a serial board makes its outputs safe
+MISSED_SCANS = 3  # neither of the two is ever shorter than this many sample times
+POSITION_TOLERANCE = 0.05  # of the output's span; a healthy valve is calibrated better than this
+MAX_CASCADE = 8
+
+
+def wire(config: Config) -> Spec:
+    """Raises `Fault`."""
+    wiring = _Wiring(config)
+    loops = {}
+    for name, loop in config.loops.items():
+        with _under("loops", name):
+            loops[name] = wiring.loop(name, loop)
+    links = {}
+    for name in config.links:
+        with _under("links", name):
+            links[name] = wiring.link(name, list(loops.values()))
+    realtime = RealtimeSpec(**dict(config.realtime) | {"cpus": tuple(config.realtime.cpus)})
+    spec = Spec(links, loops, realtime).only(loops)
+    spec.links.update({name: link for name, link in links.items() if link.heartbeat})
+    return spec
+
+
+@contextmanager
+def _under(*key: str) -> Iterator[None]:
+    try:
+        yield
+    except Fault as fault:
+        raise Fault(str(fault), *key, *fault.key) from None
+
+
+class _Wiring:
+    def __init__(self, config: Config) -> None:
+        self._config = config
+        self._writers: dict[object, str] = {}  # who writes each register, channel or inner setpoint
+        self._lines: dict[str, str] = {}  # the first link on each line
+
+    def loop(self, name: str, loop: LoopConfig) -> LoopSpec:
+        dt, output, safety = loop.sample_time, loop.output, loop.safety
+        inputs = {}
+        for key in ("pv", "feedforward", "position", "interlock", "remote_setpoint", "remote_mode"):
+            if place := getattr(loop, key):
+                with _under(key):
+                    inputs[key] = self._signal(place.link, place, False, key if key in ("pv", "position") else None)[0]
+        with _under("output"):
+            target = self._output(name, output) if output.loop is None else self._inner(name, output.loop, output)
+            pulses = _pulses(output, dt)
+        tolerance = loop.position.tolerance if loop.position else 0.0
+        span = output.limits[1] - output.limits[0]
+        return LoopSpec(
+            name=name,
+            dt=dt,
+            output=target,
+            output_limits=output.limits,
+            safe=None if output.safe == "hold" else output.safe,
+            safety=SafetySpec(**dict(safety) | {"timeout": safety.timeout or max(DROPOUT, MISSED_SCANS * dt)}),
+            setpoint=loop.setpoint,
+            gains=loop.gains.build() if loop.gains else None,
+            mode=Mode.MANUAL if loop.restart == "manual" else Mode.AUTO,
+            unit=loop.pv.unit,
+            output_unit=output.unit or (self._config.loops[output.loop].pv.unit if output.loop else ""),
+            pv_limits=loop.pv.limits or UNLIMITED,
+            pv_filter=loop.pv.filter,
+            setpoint_ramp=loop.setpoint_ramp or math.inf,
+            rate_limit=output.rate_limit or math.inf,
+            pulses=pulses,
+            feedforward_gain=loop.feedforward.gain if loop.feedforward else 0.0,
+            position_tolerance=POSITION_TOLERANCE * span if tolerance is None else tolerance,
+            interlock_trips_when=loop.interlock.trip_when if loop.interlock else True,
+            **inputs,
+        )
+
+    def link(self, name: str, loops: list[LoopSpec]) -> LinkSpec:
+        link = self._config.links[name]
+        self._share_line(name)
+        spec = LinkSpec(name, link.type, link.line(name), link.time_limit, link.settings)
+        if link.heartbeat:
+            with _under("heartbeat"):
+                signal = self._signal(name, link.heartbeat, True, None)[0]
+                self._claim(signal, f"links.{name}.heartbeat")
+            spec = replace(spec, heartbeat=signal, heartbeat_period=link.heartbeat.period)
+        if link.type == "serial":
+            mine = [loop for loop in loops if name in loop.links]
+            quiet = min((loop.dt for loop in mine), default=0.0)
+            if link.watchdog and link.watchdog < 2 * quiet:
+                raise Fault(
+                    f"must be at least two sample times, {2 * quiet:g} s, or it expires between scans", "watchdog"
+                )
+            spec.settings["watchdog"] = link.watchdog or max(WATCHDOG, MISSED_SCANS * quiet)
+            spec.settings["safe"] = {
+                out.point: out.raw(float(loop.safe == loop.output_limits[1]) if loop.pulses else loop.safe)
+                for loop in mine
+                if isinstance(out := loop.output, Signal) and out.link == name and loop.safe is not None
+            }
+        return spec
+
+    def _signal(
+        self, name: str | None, place: Place, writable: bool, default_channel: str | None
+    ) -> tuple[Signal, tuple[float, float]]:
+        links = self._config.links
+        if name is None:
+            raise Fault(f"this key is required ({suggestion('', list(links))})", "link")
+        if name not in links:
+            raise Fault(f'there is no link "{name}" ({suggestion(name, list(links))})', "link")
+        point, raw_range = links[name].point(place, writable, default_channel)
+        signal = place.signal(name, point)
+        return replace(signal, whole=True) if links[name].type == "serial" else signal, raw_range
+
+    def _output(self, name: str, output: OutputConfig) -> Signal:
+        signal, (low, high) = self._signal(output.link, output, True, "output")
+        self._claim(signal, f"loops.{name}.output")
+        if output.period:
+            # A PWM pin, a TCLab heater or a simulated plant is on at its full value, not at 1.
+            full = {"serial": min(high, 255), "tclab": high, "sim": output.limits[1]}
+            return replace(signal, scale=1 / full.get(self._config.links[signal.link].type, 1), whole=True)
+        if (low, high) == (0, 1):
+            raise Fault("an output that is a single bit needs the period of its pulses, in seconds", "period")
+        for limit in output.limits:
+            raw = signal.raw(limit)
+            if not low - 1e-6 <= raw <= high + 1e-6:
+                holder = signal.point.channel or signal.point.type
+                raise Fault(f"{limit:g} is {raw:g} raw, but {holder} holds only {low:g} to {high:g}", "limits")
+        raw_low, raw_high = signal.raw_limits(output.limits)
+        if raw_low >= raw_high:
+            raise Fault("fewer than two whole numbers lie between them; check scale and type", "limits")
+        return signal
+
+    def _inner(self, name: str, inner_name: str, output: OutputConfig) -> str:
+        loops = self._config.loops
+        if inner_name not in loops:
+            raise Fault(f'there is no loop "{inner_name}" ({suggestion(inner_name, list(loops))})', "loop")
+        chain, following = [name], output.loop
+        while following in loops and following not in chain and len(chain) < MAX_CASCADE:
+            chain.append(following)
+            following = loops[following].output.loop
+        if following in loops:
+            raise Fault(
+                f"a cascade must reach a device within {MAX_CASCADE} loops, not {' -> '.join(chain)} -> ...", "loop"
+            )
+        if (other := self._writers.setdefault(inner_name, name)) != name:
+            raise Fault(f"{other} already sets the setpoint of {inner_name}", "loop")
+        inner = loops[inner_name]
+        if inner.remote_setpoint or inner.setpoint is not None:
+            key = "remote_setpoint" if inner.remote_setpoint else "setpoint"
+            raise Fault(f"this sets the setpoint of {inner_name}, so remove loops.{inner_name}.{key}", "loop")
+        low, high = inner.pv.limits or UNLIMITED
+        if output.limits[0] < low or output.limits[1] > high:
+            raise Fault(f"must lie within the pv.limits of {inner_name}, {low:g} to {high:g}", "limits")
+        return inner_name
+
+    def _claim(self, signal: Signal, owner: str) -> None:
+        link, point = self._config.links[signal.link], signal.point
+        device = (link.host, link.settings.get("port"), link.settings.get("device_id")) if link.host else signal.link
+        cells = [point.channel] if point.channel else range(point.address, point.address + codec.width(point.type))
+        for cell in cells:
+            if (other := self._writers.setdefault((device, point.table, cell), owner)) != owner:
+                raise Fault(f"{other} already writes there", "channel" if point.channel else "address")
+
+    def _share_line(self, name: str) -> None:
+        link = self._config.links[name]
+        first_name = self._lines.setdefault(link.line(name), name)
+        if first_name == name:
+            return
+        first = self._config.links[first_name]
+        if "rtu" not in link.type:
+            raise Fault(f"links.{first_name} already uses this port", "port")
+        for key in WIRE_KEYS:
+            if link.settings.get(key, link.type) != first.settings.get(key, first.type):
+                raise Fault(f"must be the same as for links.{first_name}, which is on the same line", key)
+
+
+def _pulses(output: OutputConfig, dt: float) -> Pulses | None:
+    if output.period is None:
+        return None
+    if output.period / dt > 1e9:
+        raise Fault("is too long for this sample time", "period")
+    min_on, min_off = (math.ceil(time / dt - 1e-9) for time in (output.min_on, output.min_off))
+    return Pulses(max(round(output.period / dt), min_on + min_off), min_on, min_off)

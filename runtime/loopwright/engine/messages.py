@@ -1,0 +1,103 @@
+"""What passes between the control process and the service process."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+
+from loopwright.control.gains import Gains
+from loopwright.engine.spec import Mode, Trip
+from loopwright.engine.timing import Timing
+from loopwright.tuning.record import Record
+
+Sample = tuple[str, float, float, float, float]  # loop, time, PV, working setpoint, output
+
+
+class State(StrEnum):
+    WAITING = "waiting"  # for the present output and a first reading of every input
+    MANUAL = "manual"
+    AUTO = "auto"
+    TRACKING = "tracking"  # the outer loop of a cascade whose inner loop is not in auto
+    TUNING = "tuning"
+    TRIPPED = "tripped"
+
+
+@dataclass(frozen=True)
+class LoopStatus:
+    state: State
+    mode: Mode
+    setpoint: float
+    gains: Gains | None
+    trip: Trip | None
+    fallback: float | None  # what to write if the control process dies now
+
+
+@dataclass(frozen=True)
+class Event:
+    time: float
+    source: str  # the name of a loop or a link, or empty for the runtime
+    kind: str  # mode, change, trip, resume, tune, link or warning
+    text: str
+    status: LoopStatus | None = None  # of the loop, after the event
+    record: Record | None = None  # of the relay test that has just ended
+
+
+@dataclass(frozen=True)
+class Change:
+    """An operator's command. Either all of it is carried out or none."""
+
+    loop: str
+    setpoint: float | None = None
+    mode: Mode | None = None
+    output: float | None = None
+    gains: Gains | None = None
+    acknowledge: bool = False
+    by: str = ""
+
+
+@dataclass(frozen=True)
+class StartTune:
+    loop: str
+    amplitude: float | None
+    setpoint: float | None = None
+    timeout: float | None = None
+    by: str = ""
+
+
+@dataclass(frozen=True)
+class AbortTune:
+    loop: str
+    cause: str
+
+
+Command = Change | StartTune | AbortTune
+
+
+@dataclass(frozen=True)
+class Stop:
+    restore: bool = False  # leave each output as it was found, instead of at its safe value
+
+
+@dataclass(frozen=True)
+class LinkStatus:
+    up: bool
+    fault: str
+    errors: int
+
+
+@dataclass(frozen=True)
+class Report:
+    """Everything since the last report. Times are on the monotonic clock."""
+
+    samples: list[Sample]
+    events: list[Event]
+    replies: list[tuple[int, Exception | None]]  # a command's number, and why it was refused
+    tunes: dict[str, tuple[str, float]]  # the phase and progress of each relay test
+    links: dict[str, LinkStatus]
+    timing: dict[str, Timing]  # by line
+
+
+@dataclass(frozen=True)
+class Ended:
+    """The control process's last word."""
+
+    cause: str  # empty when it was asked to stop
+    unsafe: dict[str, str]  # loops whose final output could not be written, and why

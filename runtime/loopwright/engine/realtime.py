@@ -1,0 +1,74 @@
+"""Asking the operating system for better timing. What it refuses becomes a warning with the remedy."""
+
+import os
+import sys
+import threading
+from contextlib import suppress
+from pathlib import Path
+
+from loopwright.engine.spec import RealtimeSpec
+
+STACK_BYTES = 1 << 20  # the usual 8 MB a thread would all be locked into memory
+SWITCH_INTERVAL = 0.0002  # how long one line's computing can keep another's from starting; Python's default is 5 ms
+_MCL_CURRENT_AND_FUTURE = 3
+_CAP_IPC_LOCK = 14
+
+
+def apply(spec: RealtimeSpec) -> list[str]:
+    """Call it before any thread starts: they all inherit the settings.
+
+    One priority for all threads is deliberate. They share the interpreter lock, so a thread of lower priority could be
+    put aside while it holds the lock, and stall the scans with it.
+    """
+    threading.stack_size(STACK_BYTES)
+    sys.setswitchinterval(SWITCH_INTERVAL)
+    if sys.platform != "linux":
+        asked = spec.priority or spec.cpus or spec.lock_memory
+        return ["realtime: priority, cpus and lock_memory need Linux; going on without them"] if asked else []
+    with suppress(OSError):
+        Path("/proc/self/timerslack_ns").write_text("1")  # or the kernel may add 50 µs to each sleep
+    refusals = (
+        spec.cpus and _pin(spec.cpus),
+        spec.priority and _prioritise(spec.priority),
+        spec.lock_memory and _lock_memory(),
+    )
+    return [f"{refusal} Going on without it." for refusal in refusals if refusal]
+
+
+def _pin(cpus: tuple[int, ...]) -> str:
+    allowed = sorted(os.sched_getaffinity(0))
+    try:
+        os.sched_setaffinity(0, cpus)
+    except OSError as error:
+        return f"realtime.cpus: cannot run on {list(cpus)} ({error.strerror}). Choose from {allowed}."
+    return ""
+
+
+def _prioritise(priority: int) -> str:
+    try:
+        os.sched_setscheduler(0, os.SCHED_FIFO, os.sched_param(priority))
+    except OSError as error:
+        return (
+            f"realtime.priority: SCHED_FIFO is not permitted ({error.strerror}). Grant CAP_SYS_NICE, as the systemd "
+            f"unit does, or raise rtprio to {priority} in /etc/security/limits.conf."
+        )
+    return ""
+
+
+def _lock_memory() -> str:
+    import ctypes
+    import resource
+
+    # Under a finite limit the call can succeed, and a later allocation fail in the middle of a scan.
+    unlimited = resource.getrlimit(resource.RLIMIT_MEMLOCK)[0] == resource.RLIM_INFINITY
+    if (unlimited or _capable(_CAP_IPC_LOCK)) and ctypes.CDLL(None).mlockall(_MCL_CURRENT_AND_FUTURE) == 0:
+        return ""
+    return (
+        "realtime.lock_memory: locking memory is not permitted. Grant CAP_IPC_LOCK, as the systemd unit does, or set "
+        "memlock to unlimited in /etc/security/limits.conf."
+    )
+
+
+def _capable(capability: int) -> bool:
+    effective = Path("/proc/self/status").read_text().partition("CapEff:")[2].split()[0]
+    return bool(int(effective, 16) >> capability & 1)

@@ -1,0 +1,147 @@
+"""What the engine runs: a validated configuration as plain values, with every default filled in."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from enum import StrEnum
+from typing import Any
+
+from loopwright.control.gains import Gains
+from loopwright_bridge import Point
+
+UNLIMITED = (-math.inf, math.inf)
+
+
+class Mode(StrEnum):
+    MANUAL = "manual"
+    AUTO = "auto"
+
+
+class Cause(StrEnum):
+    PV_LIMIT = "pv-limit"
+    BAD_READING = "bad-reading"
+    LINK = "link"
+    NO_RESPONSE = "no-response"
+    INTERLOCK = "interlock"
+
+
+@dataclass(frozen=True)
+class Trip:
+    cause: Cause
+    text: str
+
+
+@dataclass(frozen=True)
+class Signal:
+    """A point on a link, with value = raw * scale + offset."""
+
+    link: str
+    point: Point
+    scale: float = 1.0
+    offset: float = 0.0
+    whole: bool = False  # the device holds it as an integer
+
+    def raw(self, value: float) -> float:
+        return (value - self.offset) / self.scale
+
+    def raw_limits(self, limits: tuple[float, float]) -> tuple[float, float]:
+        """The raw values between which rounding cannot carry a value outside `limits`."""
+        low, high = sorted(map(self.raw, limits))
+        slack = 1e-6  # 100 / 0.1 may come out a hair under 1000
+        return (math.ceil(low - slack), math.floor(high + slack)) if self.whole else (low, high)
+
+
+@dataclass(frozen=True)
+class Pulses:
+    """Time-proportioned on/off output, in samples."""
+
+    period: int
+    min_on: int
+    min_off: int
+
+
+@dataclass(frozen=True)
+class SafetySpec:
+    timeout: float
+    debounce: int
+    resume: bool
+    response_time: float | None  # None: from the gains in use
+    response_change: float | None
+
+
+@dataclass(frozen=True)
+class LoopSpec:
+    name: str
+    dt: float
+    pv: Signal
+    output: Signal | str  # a name makes this the outer loop of a cascade, which sets that loop's setpoint
+    output_limits: tuple[float, float]
+    safe: float | None  # None holds the last output
+    safety: SafetySpec
+    setpoint: float | None = None  # None holds the PV found at the start
+    gains: Gains | None = None
+    mode: Mode = Mode.AUTO
+    trip: Trip | None = None  # latched by an earlier run
+    unit: str = ""
+    output_unit: str = ""
+    pv_limits: tuple[float, float] = UNLIMITED
+    pv_filter: float = 0.0
+    setpoint_ramp: float = math.inf
+    rate_limit: float = math.inf
+    pulses: Pulses | None = None
+    feedforward: Signal | None = None
+    feedforward_gain: float = 0.0
+    position: Signal | None = None
+    position_tolerance: float = 0.0
+    interlock: Signal | None = None
+    interlock_trips_when: bool = True
+    remote_setpoint: Signal | None = None
+    remote_mode: Signal | None = None
+
+    @property
+    def inputs(self) -> dict[str, Signal]:
+        """Every point that the loop reads, by its table's name in the configuration."""
+        names = ("pv", "feedforward", "position", "interlock", "remote_setpoint", "remote_mode")
+        return {name: signal for name in names if (signal := getattr(self, name))}
+
+    @property
+    def links(self) -> set[str]:
+        return {signal.link for signal in (*self.inputs.values(), self.output) if isinstance(signal, Signal)}
+
+
+@dataclass(frozen=True)
+class LinkSpec:
+    name: str
+    type: str
+    line: str  # links with the same line share a wire, so they take turns in one thread
+    timeout: float
+    settings: dict[str, Any]
+    heartbeat: Signal | None = None
+    heartbeat_period: float = 0.0
+
+
+@dataclass(frozen=True)
+class RealtimeSpec:
+    priority: int | None = None
+    cpus: tuple[int, ...] = ()
+    lock_memory: bool = False
+    spin: float = 0.0
+
+
+@dataclass(frozen=True)
+class Spec:
+    links: dict[str, LinkSpec]
+    loops: dict[str, LoopSpec]
+    realtime: RealtimeSpec = field(default_factory=RealtimeSpec)
+
+    def chain(self, name: str) -> list[LoopSpec]:
+        """The loop, and the inner loops through which it acts, down to the one that drives a device."""
+        loop = self.loops[name]
+        return [loop, *self.chain(loop.output)] if isinstance(loop.output, str) else [loop]
+
+    def only(self, names: Iterable[str]) -> "Spec":
+        """These loops and their inner loops, with the links that they use."""
+        kept = {loop.name for name in names for loop in self.chain(name)}
+        loops = {name: loop for name, loop in self.loops.items() if name in kept}
+        used = {link for loop in loops.values() for link in loop.links}
+        return Spec({name: link for name, link in self.links.items() if name in used}, loops, self.realtime)

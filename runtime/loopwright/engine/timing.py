@@ -1,0 +1,38 @@
+"""Lateness and scan time, measured on every scan in bounded memory."""
+
+from bisect import bisect_left
+from dataclasses import dataclass, field
+from itertools import accumulate
+
+_GROWTH = 1.05  # from one bin to the next: quantiles are right to 5 %
+_EDGES = [round(1000 * _GROWTH**k) for k in range(380)]  # in nanoseconds, from 1 µs to about 100 s
+
+
+@dataclass(slots=True)
+class Histogram:
+    counts: list[int] = field(default_factory=lambda: [0] * (len(_EDGES) + 1))
+    worst: int = 0
+
+    def add(self, nanoseconds: int) -> None:
+        self.counts[bisect_left(_EDGES, nanoseconds)] += 1
+        if nanoseconds > self.worst:
+            self.worst = nanoseconds
+
+    def quantile(self, share: float) -> float:
+        """In seconds, rounded up to the edge of its bin."""
+        totals = list(accumulate(self.counts))
+        return min([*_EDGES, self.worst][bisect_left(totals, share * totals[-1])], self.worst) / 1e9
+
+    def summary(self) -> dict[str, float]:
+        return {"p50": self.quantile(0.5), "p99": self.quantile(0.99), "max": self.worst / 1e9}
+
+
+@dataclass(slots=True)
+class Timing:
+    lateness: Histogram = field(default_factory=Histogram)
+    scan_time: Histogram = field(default_factory=Histogram)
+    overruns: int = 0  # deadlines that were skipped
+
+    @property
+    def scans(self) -> int:
+        return sum(self.scan_time.counts)

@@ -1,0 +1,45 @@
+"""The engine in virtual time: the same scans, with no waiting between them."""
+
+from collections.abc import Mapping
+
+from loopwright.engine.assembly import Engine
+from loopwright.engine.commands import carry_out
+from loopwright.engine.messages import Command
+from loopwright.engine.spec import Spec
+from loopwright_bridge import Link
+
+
+class VirtualClock:
+    """Call it for the time in seconds. Links to simulated plants share it with the engine."""
+
+    def __init__(self) -> None:
+        self.now = 0.0
+
+    def __call__(self) -> float:
+        return self.now
+
+
+class VirtualEngine(Engine):
+    def __init__(self, spec: Spec, links: Mapping[str, Link], clock: VirtualClock) -> None:
+        super().__init__(spec, links, start_job=lambda job: job())
+        self.clock = clock
+        for scanner in self.scanners.values():
+            scanner.start(round(clock.now * 1e9))
+
+    def run(self, seconds: float) -> None:
+        """Run every scan that falls before `seconds` from now."""
+        clock, scanners = self.clock, list(self.scanners.values())
+        end = round((clock.now + seconds) * 1e9)
+        while True:
+            scanner = scanners[0]
+            for other in scanners:
+                if other.deadline < scanner.deadline:
+                    scanner = other
+            if scanner.deadline >= end:
+                break
+            clock.now = scanner.deadline / 1e9
+            scanner.scan(scanner.deadline)
+        clock.now = end / 1e9
+
+    def command(self, command: Command) -> None:
+        carry_out(self.loops[command.loop], command)

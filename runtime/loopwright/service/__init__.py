@@ -1,0 +1,1 @@
+"""The service process: it supervises the control process, and does everything that may have to wait."""

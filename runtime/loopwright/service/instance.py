@@ -1,0 +1,190 @@
+"""A running configuration, and the operations on it that the command line and the web page share."""
+
+import math
+import threading
+import time
+from collections import deque
+from contextlib import ExitStack
+from dataclasses import asdict, replace
+from typing import Any, Self
+
+from loopwright.control.gains import Gains
+from loopwright.engine.messages import AbortTune, Change, Event, Report, StartTune, State
+from loopwright.engine.spec import Mode, Spec
+from loopwright.errors import InputError, JobError
+from loopwright.service.channel import Claim
+from loopwright.service.live import Live, LiveLoop
+from loopwright.service.project import Project
+from loopwright.service.supervisor import Supervisor
+from loopwright.tuning.record import Record
+
+UNSHOWN_EVENTS = 5000  # wait for a terminal that is paused; after that the oldest are only in the history
+
+
+class Instance:
+    """Entering it claims the configuration; `start` runs the loops; leaving it stops them, with the outputs safe.
+
+    With `tuning`, only that loop runs, in manual and through its inner loops. Any thread may call the operations.
+    """
+
+    def __init__(self, project: Project, tuning: str | None = None) -> None:
+        self.project, self._tuning = project, tuning
+        self.unshown: deque[Event] = deque(maxlen=UNSHOWN_EVENTS)
+        self._changing = threading.Lock()
+        self._saving_gains = threading.Lock()
+        self._exit = ExitStack()
+
+    def __enter__(self) -> Self:
+        with ExitStack() as stack:
+            self._claim = stack.enter_context(Claim(self.project.path))
+            self.spec = self._spec()
+            self.live = Live(self.spec)
+            self.supervisor = Supervisor(self.spec, self._take, self._claim.descriptors)
+            self._exit = stack.pop_all()
+        return self
+
+    def start(self) -> None:
+        self.writer = self.project.writer(lambda text: self.unshown.append(Event(time.time(), "", "warning", text)))
+        self._exit.callback(self.writer.close)
+        self._exit.callback(self._note_end)
+        self.writer.add_event(
+            Event(time.time(), "", "run", f"started to tune {self._tuning}" if self._tuning else "started")
+        )
+        self._exit.enter_context(self.supervisor)
+        self.supervisor.wait_until_started()
+        operations = (self.status, self.change, self.roll_back, self.start_test, self.abort_test)
+        self._claim.serve(
+            {operation.__name__: operation for operation in operations}
+            | {"flush": self.writer.flush, "loop": lambda loop: self.loop(loop).as_dict()}
+            | {"test_record": lambda loop: vars(self.test_record(loop))}
+        )
+
+    def __exit__(self, *_: object) -> None:
+        self._exit.close()
+
+    def loop(self, name: str) -> LiveLoop:
+        self.project.loop(name)
+        if name not in self.live.loops:
+            raise JobError(f"{name} is not running: this instance only tunes {self._tuning}")
+        return self.live.loops[name]
+
+    def status(self) -> dict[str, Any]:
+        history = {"path": str(self.writer.path), "fault": self.writer.fault}
+        return self.live.as_dict() | {"history": history, "control_pid": self.supervisor.pid}
+
+    def change(
+        self,
+        loop: str,
+        by: str,
+        setpoint: float | None = None,
+        mode: str | None = None,
+        output: float | None = None,
+        gains: dict[str, float] | None = None,
+        acknowledge: bool = False,
+    ) -> list[str]:
+        """Carry out all of it or none, and return once that is on the disk; or with a warning, if the disk fails.
+
+        `gains` need hold only the ones that change. `by` goes into the audit trail.
+        """
+        live = self.loop(loop)
+        with ExitStack() as saving:
+            new = None
+            if gains:
+                saving.enter_context(self._saving_gains)
+                new = _merged(loop, live.status.gains, gains)
+                saving.enter_context(self.project.saving_gains(self.writer, loop, new, live.status.gains))
+            with self._changing:  # so that what is remembered is what came last; the disk is never waited for in here
+                self.supervisor.request(
+                    Change(loop, setpoint, Mode(mode) if mode else None, output, new, acknowledge, by)
+                )
+                if setpoint is not None:
+                    self.writer.remember(loop, setpoint=setpoint, configured_setpoint=self.project.loop(loop).setpoint)
+                if mode or (new and not self._tuning and self.project.loop(loop).gains is None):
+                    self.writer.remember(loop, mode=live.status.mode)  # a loop's first gains do not put it in auto
+        if self.writer.flush():
+            return []
+        return [f"the change is in force but not in the history ({self.writer.fault}), so a restart may lose it"]
+
+    def roll_back(self, loop: str, by: str, number: int | None = None) -> list[str]:
+        gains = self.project.history.gains_to_restore(loop, self.loop(loop).status.gains, number)
+        return self.change(loop, f"{by} (roll-back)", gains=asdict(gains))
+
+    def start_test(
+        self, loop: str, by: str, amplitude: float | None, setpoint: float | None = None, timeout: float | None = None
+    ) -> None:
+        """Start a relay test. It is over when the loop's state is no longer "tuning"."""
+        self.loop(loop)
+        self.supervisor.request(StartTune(loop, amplitude, setpoint, timeout, by))
+
+    def abort_test(self, loop: str, by: str) -> None:
+        self.loop(loop)
+        self.supervisor.request(AbortTune(loop, f"aborted by {by}"))
+
+    def test_record(self, loop: str) -> Record:
+        """Of the latest relay test, whether it succeeded or not."""
+        if not (record := self.loop(loop).record):
+            raise JobError(f"{loop}: there is no relay test that has ended")
+        return record
+
+    def _spec(self) -> Spec:
+        try:
+            spec = self.project.resumed(self.project.history.remembered())
+        except JobError as error:
+            raise JobError(f"{error}. It may hold a latched trip, so nothing was started") from None
+        if not self._tuning:
+            return spec
+        self.project.loop(self._tuning)
+        spec = spec.only([self._tuning])
+        loops = {
+            name: replace(loop, mode=Mode.MANUAL if name == self._tuning else Mode.AUTO, remote_mode=None)
+            for name, loop in spec.loops.items()
+        }
+        return replace(spec, loops=loops)
+
+    def _take(self, report: Report) -> None:
+        live, to_wall = self.live, time.time() - time.monotonic()
+        interval, due = self.project.config.history.interval, []
+        for name, at, pv, setpoint, output in report.samples:
+            loop, sample = live.loops[name], (name, at + to_wall, pv, setpoint, output)
+            loop.recent.append(sample)
+            if at - loop.stored_at > interval - loop.spec.dt / 2:
+                loop.stored_at = at
+                due.append(sample)
+        self.writer.add_samples(due)
+        for name, progress in report.tunes.items():
+            live.loops[name].progress = progress
+        live.links, live.timing = report.links, report.timing or live.timing
+        for event in report.events:
+            self._take_event(replace(event, time=event.time + to_wall))
+
+    def _take_event(self, event: Event) -> None:
+        self.writer.add_event(event)
+        self.unshown.append(replace(event, record=None))
+        if not event.status:
+            return
+        loop, trip = self.live.loops[event.source], event.status.trip
+        if event.record:
+            loop.record, loop.progress = event.record, None
+            self.writer.add_tune(event.source, event.record)
+        elif event.status.state is State.TUNING:
+            loop.record = None
+        if trip != loop.status.trip:
+            self.writer.remember(event.source, trip_cause=trip and trip.cause, trip_text=trip and trip.text)
+        if event.record or trip != loop.status.trip:
+            self.writer.flush_soon()
+        loop.status = event.status
+
+    def _note_end(self) -> None:
+        ended = self.supervisor.ended
+        self.writer.add_event(Event(time.time(), "", "run", f"stopped: {ended.cause}" if ended.cause else "stopped"))
+        for name, cause in ended.unsafe.items():
+            self.writer.add_event(Event(time.time(), name, "warning", f"the safe output could not be written: {cause}"))
+
+
+def _merged(loop: str, present: Gains | None, changes: dict[str, float]) -> Gains:
+    if present is None and "kp" not in changes:
+        raise InputError(f"{loop}: it has no gains yet, so kp is needed")
+    try:
+        return Gains(**(asdict(present) if present else {}) | changes)
+    except ValueError as error:
+        raise InputError(f"{loop}: {str(error).replace('leave ti out', f'set ti to {math.inf}')}") from None

@@ -1,0 +1,109 @@
+"""Reading the history. Times are seconds since 1970."""
+
+import json
+import math
+import zlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+from loopwright.control.gains import Gains
+from loopwright.engine.messages import Event
+from loopwright.engine.spec import Cause, Mode, Trip
+from loopwright.errors import InputError
+from loopwright.store.database import reading
+from loopwright.tuning.record import Record
+
+Row = tuple[float, float | None, float | None, float | None]  # time, PV, setpoint, output; None where there was none
+
+
+@dataclass(frozen=True)
+class Remembered:
+    """What an operator last asked of a loop, and a trip that nobody has acknowledged."""
+
+    setpoint: float | None
+    configured_setpoint: float | None  # what the file said then; a later edit of the file wins
+    mode: Mode | None
+    trip: Trip | None
+
+
+@dataclass(frozen=True)
+class EarlierGains:
+    number: int
+    replaced_at: float
+    loop: str
+    gains: Gains
+
+
+@dataclass(frozen=True)
+class PastTune:
+    number: int
+    time: float
+    loop: str
+    duration: float
+    failure: str | None
+
+
+@dataclass(frozen=True)
+class History:
+    """Lists come newest first. A `loop` of None means all of them."""
+
+    path: Path
+
+    def remembered(self) -> dict[str, Remembered]:
+        with reading(self.path) as db:
+            rows = db.execute("SELECT name, setpoint, configured_setpoint, mode, trip_cause, trip_text FROM loops")
+            return {
+                name: Remembered(setpoint, configured, mode and Mode(mode), cause and Trip(Cause(cause), text))
+                for name, setpoint, configured, mode, cause, text in rows
+            }
+
+    def events(self, source: str | None = None, since: float = -math.inf, limit: int = -1) -> list[Event]:
+        where = "?1 IS NULL" if source is None else "source = ?1"
+        query = f"SELECT time, source, kind, text FROM events WHERE {where} AND time >= ?2 ORDER BY id DESC LIMIT ?3"
+        with reading(self.path) as db:
+            return [Event(*row) for row in db.execute(query, (source, since, limit))]
+
+    def samples(self, loop: str, since: float = -math.inf, until: float = math.inf) -> Iterator[Row]:
+        """Oldest first."""
+        query = (
+            "SELECT time, pv, setpoint, output FROM samples "
+            "WHERE loop = (SELECT id FROM loops WHERE name = ?) AND time >= ? AND time <= ? ORDER BY time"
+        )
+        with reading(self.path) as db:
+            yield from db.execute(query, (loop, since, until))
+
+    def earlier_gains(self, loop: str | None = None) -> list[EarlierGains]:
+        query = "SELECT * FROM earlier_gains WHERE ?1 IS NULL OR loop = ?1 ORDER BY id DESC"
+        with reading(self.path) as db:
+            return [
+                EarlierGains(number, time, name, Gains(kp, ti or math.inf, *rest))
+                for number, time, name, kp, ti, *rest in db.execute(query, (loop,))
+            ]
+
+    def gains_to_restore(self, loop: str, present: Gains | None, number: int | None = None) -> Gains:
+        """The gains of that number; by default, the latest that differ from the present ones."""
+        for earlier in self.earlier_gains(loop):
+            if earlier.gains != present if number is None else earlier.number == number:
+                return earlier.gains
+        which = "" if number is None else f" with the number {number}"
+        raise InputError(f"{loop}: the history holds no earlier gains{which} for this loop")
+
+    def tunes(self, loop: str | None = None) -> list[PastTune]:
+        query = "SELECT id, time, loop, duration, failure FROM tunes WHERE ?1 IS NULL OR loop = ?1 ORDER BY id DESC"
+        with reading(self.path) as db:
+            return [PastTune(*row) for row in db.execute(query, (loop,))]
+
+    def record(self, number: int, loop: str | None = None) -> Record:
+        with reading(self.path) as db:
+            query = "SELECT record FROM tunes WHERE id = ?2 AND (?1 IS NULL OR loop = ?1)"
+            row = db.execute(query, (loop, number if 0 < number < 2**63 else 0)).fetchone()
+        if row is None:
+            raise InputError(f"{self.path}: there is no tune {number}" + (f" of {loop}" if loop else ""))
+        return record_from(json.loads(zlib.decompress(row[0])))
+
+
+def record_from(fields: dict[str, object]) -> Record:
+    """A record from its fields, after their passage through JSON."""
+    values = {key: tuple(value) if isinstance(value, list) else value for key, value in fields.items()}
+    return Record(**values)  # type: ignore[arg-type]
