@@ -8,7 +8,8 @@ from loopwright.cli.terminal import out, warn
 from loopwright.control.gains import Gains
 from loopwright.tuning import wording
 from loopwright.tuning.comparison import Comparison, predict, step_sizes
-from loopwright.tuning.design import WARN_MS, Design
+from loopwright.tuning.design import Design
+from loopwright.tuning.forms import spans_of
 
 HEADING_WIDTH = 16
 
@@ -58,20 +59,16 @@ def show_design(
         warn(warning)
 
 
-def show_forms(gains: Gains, spans: tuple[float, float] = (100.0, 100.0)) -> None:
-    """The gains as a PLC's own block may want them. `spans` are the PV's and the output's."""
-    _table(("form", "in seconds", "in minutes"), wording.form_rows(gains, spans), left=3)
-    out.print(wording.band_note(spans), style="dim")
+def show_forms(design: Design, pv_span: float = 100.0) -> None:
+    """The gains as a PLC's own block may want them. `pv_span` is for the proportional band."""
+    spans = spans_of(design.conditions, pv_span)
+    _table(("form", "in seconds", "in minutes"), wording.form_rows(design.gains, spans), left=3)
+    out.print(wording.forms_note(design.gains, spans), style="dim")
 
 
 def show_comparison(comparison: Comparison) -> None:
-    columns = wording.COMPARISON_COLUMNS
-    rows = [[cell(candidate) for cell in columns.values()] for candidate in comparison.candidates]
-    fragile = [round(candidate.design.margins.ms, 2) > WARN_MS for candidate in comparison.candidates]
-    marked = [[row[0] + " !" * flag, *row[1:]] for row, flag in zip(rows, fragile, strict=True)]
-    _table(list(columns), marked)
-    if any(fragile):
-        out.print(f"! Ms above {WARN_MS:g}: little room for the plant to change.", style="dim")
+    _table(list(wording.COMPARISON_COLUMNS), [wording.comparison_row(each) for each in comparison.candidates])
+    out.print(wording.COMPARISON_NOTE, style="dim")
     for label, cause in comparison.refusals:
         out.print(f"{label} does not apply: {cause}", style="dim")
 

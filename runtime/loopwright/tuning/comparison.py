@@ -5,7 +5,7 @@ from typing import Any
 
 from loopwright.control.gains import Gains
 from loopwright.errors import TuningError
-from loopwright.tuning.design import Design, design
+from loopwright.tuning.design import WARN_MS, Design, design
 from loopwright.tuning.models import FOPTD, Conditions, Model
 from loopwright.tuning.responses import Indices, Response, loop_response
 from loopwright.tuning.rules.catalogue import RULES, Options
@@ -25,6 +25,10 @@ class Candidate:
     def label(self) -> str:
         return _label(self.design.rule, dict(self.options))
 
+    @property
+    def fragile(self) -> bool:
+        return round(self.design.margins.ms, 2) > WARN_MS
+
     def as_dict(self) -> dict[str, Any]:
         return {
             "rule": self.design.rule,
@@ -39,7 +43,7 @@ class Candidate:
 
 @dataclass(frozen=True)
 class Comparison:
-    candidates: tuple[Candidate, ...]  # lowest load IAE first
+    candidates: tuple[Candidate, ...]  # lowest load IAE first, and the fragile ones last
     refusals: tuple[tuple[str, str], ...]  # a rule's label, and why it gave no gains
 
 
@@ -63,7 +67,7 @@ def compare(
                 continue
             setpoint, load = predict(found)
             candidates.append(Candidate(tuple(options.items()), found, setpoint.indices(), load.indices()))
-    return Comparison(tuple(sorted(candidates, key=lambda candidate: candidate.load.iae)), tuple(refusals))
+    return Comparison(tuple(sorted(candidates, key=lambda each: (each.fragile, each.load.iae))), tuple(refusals))
 
 
 def step_sizes(found: Design) -> tuple[float, float]:
@@ -73,11 +77,11 @@ def step_sizes(found: Design) -> tuple[float, float]:
     return setpoint_step(in_loop, found.conditions), load_step(found.conditions)
 
 
-def predict(found: Design, gains: Gains | None = None, horizon: float | None = None) -> tuple[Response, Response]:
+def predict(found: Design, gains: Gains | None = None) -> tuple[Response, Response]:
     """The setpoint and load responses of a design, or of other `gains` in the same loop."""
     setpoint, load = step_sizes(found)
     loop = found.model, gains or found.gains, found.conditions
-    return loop_response(*loop, setpoint=setpoint, horizon=horizon), loop_response(*loop, load=load, horizon=horizon)
+    return loop_response(*loop, setpoint=setpoint), loop_response(*loop, load=load)
 
 
 def _label(rule: str, options: Options) -> str:

@@ -3,8 +3,15 @@
 import math
 
 from loopwright.control.gains import Gains
+from loopwright.tuning.models import Conditions
 
 MINUTE = 60.0
+
+
+def spans_of(conditions: Conditions, pv_span: float = 100.0) -> tuple[float, float]:
+    """The PV's span and the output's, which is 100 unless the loop's limits say otherwise."""
+    low, high = conditions.output_limits or (0.0, 100.0)
+    return pv_span, high - low if high - low < math.inf else 100.0
 
 
 def gain_forms(

@@ -62,7 +62,7 @@ class Path:
         w = np.unique(np.concatenate(parts))
         return w[(w >= low) & (w <= high)]
 
-    def unresolved(self, w: Floats) -> Floats:
+    def unresolved(self, w: Floats) -> np.typing.NDArray[np.bool_]:
         """Where the dead time turns the phase faster than the grid follows."""
         return np.asarray(w * self._delay > 2 * math.pi * RESOLVED_TURNS)
 

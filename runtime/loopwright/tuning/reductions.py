@@ -12,6 +12,9 @@ from loopwright.tuning.responses import plant_response
 
 LONG_LAG = 100  # dead times: a lag this long acts as an integrator to within 1 % at any useful crossover
 SHORT_LAG = 1e-3  # dead times: the lag that stands for none
+# Matching the ultimate point of two long lags gives one lag many times their sum, and PI rules then give an Ms above
+# 5. The match is kept while its time to 63 % is at most this many times the plant's.
+MAX_STRETCH = 1.3
 CURVE_POINTS = 2000  # of a step response that is read as a chart would be
 
 
@@ -54,8 +57,9 @@ class Ultimate:
 def to_foptd(model: Model, dt: float | None = None) -> FOPTD:
     """The FOPTD model that stands for a stable or integrating plant.
 
-    It has the plant's gain and ultimate point where a FOPTD model can, and otherwise follows its step response. An
-    integrator becomes a long lag with the same slope. `dt` sets the time scale for a plant that has none of its own.
+    It has the plant's gain and ultimate point where such a model is also true to the step response, and otherwise
+    follows the step response alone. An integrator becomes a long lag with the same slope. `dt` sets the time scale for
+    a plant that has none of its own.
     """
     if model.kind == "foptd":
         return FOPTD(model.gain, model.den[0] / model.den[1], model.delay)
@@ -65,10 +69,12 @@ def to_foptd(model: Model, dt: float | None = None) -> FOPTD:
         return FOPTD(ramp.slope * lag, lag, ramp.delay)
     if len(model.den) == 1:
         return FOPTD(model.gain, SHORT_LAG * (model.delay or dt or 1.0), model.delay)
+    stepped = from_step(model)
     try:
-        return from_ultimate(model.gain, *ultimate_point(model))
+        matched = from_ultimate(model.gain, *ultimate_point(model))
     except TuningError:
-        return from_step(model)
+        return stepped
+    return matched if matched.lag + matched.delay <= MAX_STRETCH * (stepped.lag + stepped.delay) else stepped
 
 
 def from_ultimate(gain: float, ku: float, pu: float) -> FOPTD:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from loopwright.control.gains import Gains
 from loopwright.tuning.analysis import Margins
 from loopwright.tuning.comparison import Candidate
-from loopwright.tuning.design import Design
+from loopwright.tuning.design import WARN_MS, Design
 from loopwright.tuning.forms import MINUTE, gain_forms
 from loopwright.tuning.responses import Indices
 from loopwright.tuning.rules.catalogue import RULES
@@ -57,8 +57,13 @@ def gains_text(gains: Gains) -> str:
 def margins_text(found: Margins) -> str:
     if not found.stable:
         return "unstable"
-    phase = f"{found.pm:.0f}°" if found.pm < math.inf else "∞"
-    return f"Ms {found.ms:.2f}, gain {figure(found.gm, 3)}, phase {phase}, delay {figure(found.dm, 3, 's')}"
+    return (
+        f"Ms {found.ms:.2f}, gain {figure(found.gm, 3)}, phase {angle_text(found.pm)}, delay {figure(found.dm, 3, 's')}"
+    )
+
+
+def angle_text(degrees: float) -> str:
+    return f"{degrees:.0f}°" if degrees < math.inf else "∞"
 
 
 def time_text(seconds: float) -> str:
@@ -73,7 +78,7 @@ def load_text(indices: Indices, pv_unit: str = "") -> str:
     return f"peak error {figure(indices.peak, 3, pv_unit)}, {_settling(indices)}, IAE {figure(indices.iae, 3)}"
 
 
-def form_rows(gains: Gains, spans: tuple[float, float] = (100.0, 100.0)) -> list[tuple[str, str, str]]:
+def form_rows(gains: Gains, spans: tuple[float, float]) -> list[tuple[str, str, str]]:
     """Each form's name, then its gains in seconds, then in minutes."""
 
     def text(values: dict[str, float] | None, time: str) -> str:
@@ -87,12 +92,26 @@ def form_rows(gains: Gains, spans: tuple[float, float] = (100.0, 100.0)) -> list
     return [(form, text(seconds[form], "s"), text(minutes[form], "min")) for form in seconds]
 
 
-def band_note(spans: tuple[float, float]) -> str:
-    return f"The band is for a PV span of {figure(spans[0])} and an output span of {figure(spans[1])}."
+def forms_note(gains: Gains, spans: tuple[float, float]) -> str:
+    note = f"The band is for a PV span of {figure(spans[0])} and an output span of {figure(spans[1])}."
+    if gains.kp < 0:
+        note += " A block that takes no negative gain needs direct action: the output rises with the PV."
+    if gains.b < 1:
+        note += f" A block without the setpoint weight b = {figure(gains.b, 3)} overshoots more."
+    return note
 
 
+def comparison_row(candidate: Candidate) -> list[str]:
+    return [cell(candidate) for cell in COMPARISON_COLUMNS.values()]
+
+
+COMPARISON_NOTE = (
+    f"Each rule at its defaults, best load rejection first; those with an Ms above {WARN_MS:g} come last, marked !.\n"
+    "Times are in seconds. GM, PM and DM are the gain, phase and delay margins.\n"
+    "The last four columns are for the setpoint step."
+)
 COMPARISON_COLUMNS: dict[str, Callable[[Candidate], str]] = {
-    "rule": lambda c: c.label,
+    "rule": lambda c: c.label + " !" * c.fragile,
     "kp": lambda c: figure(c.design.gains.kp, 3),
     "ti": lambda c: figure(c.design.gains.ti, 3),
     "td": lambda c: figure(c.design.gains.td, 3),

@@ -33,9 +33,10 @@ def command(
     Example: loopwright design --num 5 --den 10,1 --delay 0.6
     """
     from loopwright.cli.show import show_comparison, show_design, show_forms
+    from loopwright.reports import check_report_path, write_report
     from loopwright.tuning import comparison
     from loopwright.tuning.design import design
-    from loopwright.tuning.forms import MINUTE, gain_forms
+    from loopwright.tuning.forms import MINUTE, gain_forms, spans_of
     from loopwright.tuning.models import Conditions, Model
 
     chosen, options = parse_rule(rule, option)
@@ -44,20 +45,20 @@ def command(
     conditions = Conditions(dt=dt, pv_filter=pv_filter, output=output, output_limits=output_limits, setpoint_step=step)
     if not 0 < pv_span < math.inf:
         raise InputError(f"--pv-span must be a finite number above 0, not {pv_span:g}")
-    spans = pv_span, output_limits[1] - output_limits[0] if output_limits else 100.0
+    if report:
+        check_report_path(report)
 
     found = design(model, chosen, conditions=conditions, foptd=None, **options)
     others = comparison.compare(model, conditions, ms=float(options.get("ms", 0)) or None) if compare else None
     if report:
-        from loopwright.reports import write_report
-
-        write_report(report, found, title=f"Design for {model}", spans=spans, comparison=others)
+        write_report(report, found, title=f"Design for {model}", pv_span=pv_span, comparison=others)
     if as_json:
         result: dict[str, Any] = found.as_dict()
         for name, size, response in zip(
             ("setpoint", "load"), comparison.step_sizes(found), comparison.predict(found), strict=True
         ):
             result[name] = {"step": size, **response.indices().as_dict()}
+        spans = spans_of(conditions, pv_span)
         result["forms"] = {
             "seconds": gain_forms(found.gains, 1.0, spans),
             "minutes": gain_forms(found.gains, MINUTE, spans),
@@ -68,7 +69,7 @@ def command(
         print_json(result)
     else:
         show_design(found)
-        show_forms(found.gains, spans)
+        show_forms(found, pv_span)
         if others:
             show_comparison(others)
     if report:
