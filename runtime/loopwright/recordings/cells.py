@@ -8,7 +8,7 @@ NUMBER = re.compile(
     r"([-+]?(?:(?:\d{1,3}(?:[.,' ]\d{3})+|\d+)(?:[.,]\d*)?|[.,]\d+)(?:[eE][-+]?\d+)?)"
     r" ?(%|° ?[CF]?|[^\W\d_]{1,5}(?:/\w{1,3})?)?"
 )
-SWITCH = {"on": "1", "off": "0", "true": "1", "false": "0"}
+SWITCH = {"on": 1.0, "off": 0.0, "true": 1.0, "false": 0.0}
 DATE = r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|\d{1,2}[- ][A-Za-z]{3,9}[- ]\d{2,4}|[A-Za-z]{3,9}\.? \d{1,2},? \d{4}"
 CLOCK = r"\d+:\d\d(?::\d\d)?(?:[.,:]\d+)?"
 # Strict about what surrounds the clock, so that neither a title with a date in it nor a whole line passes for a stamp.
@@ -20,6 +20,7 @@ _STAMP = re.compile(
     re.IGNORECASE,
 )
 _GAP = re.compile(r"[-?#]*|[-+]?(?:nan|inf|infinity)|bad.*|n/?a|null|none|#[A-Z/0]+[!?]?", re.IGNORECASE)
+_ZEROS = str.maketrans("123456789", "0" * 9)
 _LONGEST = 64  # no number or stamp is longer; the bound also keeps the patterns quick
 
 
@@ -29,6 +30,11 @@ def plain(cell: str) -> str:
         cell = unicodedata.normalize("NFKC", cell).replace("\u2212", "-").replace("\u2019", "'")
         cell = cell.replace("\u200b", "").replace("\ufeff", "")
     return cell.strip().removeprefix('="').strip("\"'")
+
+
+def shape(text: str) -> str:
+    """The text with 0 for every digit. A million rows have few shapes, so a pattern need only be matched on each."""
+    return text.translate(_ZEROS)
 
 
 def is_number(cell: str) -> bool:

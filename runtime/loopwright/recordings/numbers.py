@@ -1,13 +1,14 @@
 """A column's cells as numbers."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from itertools import compress
 
 import numpy as np
 from numpy.typing import NDArray
 
 from loopwright.errors import InputError
-from loopwright.recordings.cells import NUMBER, SWITCH, is_number, is_text, plain
+from loopwright.recordings.cells import NUMBER, SWITCH, is_number, is_text, plain, shape
 from loopwright.recordings.options import DecimalMark, Remarks, counted, quoted
 from loopwright.recordings.table import JOINT, Cells
 
@@ -83,24 +84,25 @@ def numbers(cells: Cells, mark: DecimalMark, remarks: Remarks) -> Floats:
     """NaN where a cell is blank or holds no usable number; the latter gets a warning."""
     decimal, grouping = (",", ".") if mark is DecimalMark.COMMA else (".", ",")
     units: set[str] = set()
-    parts, blanks, words = [], [], 0
+    parts, blanks = [], []
     for chunk in cells.chunks:
-        texts = chunk.replace(decimal, ".").split(JOINT)
+        texts = chunk.split(JOINT)
         blanks.append(np.array([not text or text.isspace() for text in texts]))
         try:
             if grouping in chunk or "_" in chunk:
                 raise ValueError
-            parts.append(np.array([float(text or "nan") for text in texts]))
+            parts.append(np.array([float(text or "nan") for text in chunk.replace(decimal, ".").split(JOINT)]))
         except ValueError:
-            originals = chunk.split(JOINT)
-            known = {cell: _careful(plain(cell), decimal, grouping, units) for cell in set(originals)}
-            parts.append(np.array([known[cell] for cell in originals]))
-            wordy = {cell for cell, value in known.items() if value != value and is_text(plain(cell))}
-            words += sum(cell in wordy for cell in originals)
+            if not chunk.isascii():
+                chunk = JOINT.join(texts := [plain(text) for text in texts])
+            forms = shape(chunk).split(JOINT)
+            readers = {form: _reader(form, decimal, grouping, units) for form in set(forms)}
+            parts.append(np.array([readers[form](text) for form, text in zip(forms, texts, strict=True)]))
     values, blank = np.concatenate(parts), np.concatenate(blanks)
     values[np.abs(values) > _LARGEST] = np.nan
     bad = np.flatnonzero(np.isnan(values) & ~blank)
     good = np.count_nonzero(~np.isnan(values))
+    words = sum(is_text(plain(cell)) for cell in compress(cells, np.isnan(values) & ~blank)) if bad.size else 0
     if len(units) > 1:
         raise InputError(f"{cells.column} mixes the units {' and '.join(map(quoted, sorted(units)[:3]))}")
     if not good and not bad.size:
@@ -114,17 +116,17 @@ def numbers(cells: Cells, mark: DecimalMark, remarks: Remarks) -> Floats:
     return values
 
 
-def _careful(cell: str, decimal: str, grouping: str, units: set[str]) -> float:
-    found = NUMBER.fullmatch(SWITCH.get(cell.lower(), cell)) if is_number(cell) else None
-    if not found:
-        return np.nan
-    whole, _, fraction = found[1].partition(decimal)
-    if grouping in whole and not re.fullmatch(rf"[-+]?[1-9]\d{{0,2}}(?:[{grouping}]\d{{3}})+", whole):
-        return np.nan
-    try:
-        value = float(re.sub(r"[.,' ]", "", whole) + (f".{fraction}" if fraction else ""))
-    except ValueError:
-        return np.nan
-    if found[2]:
-        units.add(found[2])
-    return value
+def _reader(form: str, decimal: str, grouping: str, units: set[str]) -> Callable[[str], float]:
+    """What reads the cells of one shape. Their unit, if they have one, is added to `units`."""
+    bare = plain(form)
+    if bare.lower() in SWITCH:
+        return lambda _: SWITCH[bare.lower()]
+    found = NUMBER.fullmatch(bare) if is_number(bare) else None
+    whole, _, fraction = found[1].partition(decimal) if found else ("", "", "")
+    grouped = re.fullmatch(rf"[-+]?0{{1,3}}(?:[{grouping}]000)+", whole)
+    if not found or (grouping in whole and not grouped) or re.search("[.,' ]", fraction):
+        return lambda _: np.nan
+    units.update(filter(None, [found[2]]))
+    start = form.index(found[1])
+    span, marks = slice(start, start + len(found[1])), str.maketrans(decimal, ".", f"{grouping}' ")
+    return lambda cell: float(cell[span].translate(marks))

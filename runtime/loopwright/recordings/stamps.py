@@ -5,8 +5,8 @@ split into its clock time, which is arithmetic, and the rest, which dateutil par
 """
 
 import re
-from array import array
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Iterable
 from datetime import datetime
 
 import numpy as np
@@ -14,16 +14,14 @@ from dateutil import parser
 from numpy.typing import NDArray
 
 from loopwright.errors import InputError
-from loopwright.recordings.cells import plain
+from loopwright.recordings.cells import plain, shape
 from loopwright.recordings.numbers import Floats
 from loopwright.recordings.options import DateOrder, ReadOptions, Remarks, TimeUnit
-from loopwright.recordings.table import Cells
+from loopwright.recordings.table import JOINT, Cells
 
 DAY = 86_400.0
 _MAX_DATES = 4_000  # ten years
-_CLOCK = re.compile(
-    r"(?<![\d:+])(\d{1,6}):([0-5]\d)(?::([0-5]\d|60))?(?:[.,:](\d+))?(?![\d:])(?: ?([AaPp])\.?[Mm]\b\.?)?"
-)
+_CLOCK = re.compile(r"(?<![0:+])(0{1,6}):(00)(?::(00))?(?:[.,:](0{1,12}))?(?![0:])(?: ?([AaPp])\.?[Mm]\b\.?)?")
 _COMPACT = re.compile(r"(\d{4})(\d\d)(\d\d)[T _-]?(\d\d)(\d\d)(\d\d)")
 _NUMERIC_DATE = re.compile(r"(?<![\d:])(\d{1,4})[-/.](\d{1,2})[-/.](\d{1,4})(?![\d:])")
 _ELAPSED_DAYS = re.compile(r"(?:(\d{1,5})(?: days?,? |\.))? 00:00:00 ")
@@ -32,10 +30,19 @@ _LEAP_YEAR = datetime(2000, 1, 1)  # stands in for a year that is not written, s
 
 def stamp_seconds(cells: Cells, dates: Cells | None, options: ReadOptions, remarks: Remarks) -> Floats:
     """NaN where a cell is no stamp."""
-    stamps: Iterator[str] = iter(cells)
+    chunks: Iterable[list[str]] = (chunk.split(JOINT) for chunk in cells.chunks)
     if dates is not None:
-        stamps = (f"{date} {clock}" if clock.strip() else "" for date, clock in zip(dates, cells, strict=True))
-    frames, which, clock = _split(stamps, cells)
+        chunks = (
+            [f"{date} {clock}" if clock.strip() else "" for date, clock in zip(days.split(JOINT), clocks, strict=True)]
+            for days, clocks in zip(dates.chunks, chunks, strict=True)
+        )
+    frames: dict[str, int] = {}
+    parts = []
+    for stamps in chunks:
+        parts.append(_split(stamps, frames))
+        if len(frames) > _MAX_DATES:
+            raise InputError(f"{cells.column} holds over {_MAX_DATES:,} different dates or words, not sample times")
+    which, clock = map(np.concatenate, zip(*parts, strict=True))
     elapsed = np.array([_elapsed(frame) for frame in frames])[which] + clock
     if np.count_nonzero(~np.isnan(elapsed)) > len(which) / 2:
         seconds = _unwrapped(elapsed, cells, options, remarks)
@@ -50,27 +57,45 @@ def stamp_seconds(cells: Cells, dates: Cells | None, options: ReadOptions, remar
     return seconds
 
 
-def _split(stamps: Iterator[str], cells: Cells) -> tuple[dict[str, int], NDArray[np.int64], Floats]:
-    """The distinct stamps with midnight for their clock time; for each row, which of them it has, and its clock."""
-    frames: dict[str, int] = {}
-    which, clock = array("q"), array("d")
-    for stamp in stamps:
-        stamp = plain(stamp)
-        found = _CLOCK.search(stamp) or _CLOCK.search(stamp := _COMPACT.sub(r"\1-\2-\3 \4:\5:\6", stamp))
-        if found:
-            hours, minutes, seconds, fraction, half = found.groups()
-            hour = int(hours) % 12 + 12 * (half in "Pp") if half else int(hours)
-            clock.append(
-                hour * 3600 + int(minutes) * 60 + int(seconds or 0) + (float("." + fraction) if fraction else 0)
-            )
-            frame = f"{stamp[: found.start()]} 00:00:00 {stamp[found.end() :]}"
-        else:
-            clock.append(0.0)  # a spreadsheet writes midnight as the date alone
-            frame = stamp
-        which.append(frames.setdefault(frame, len(frames)))
-        if len(frames) > _MAX_DATES:
-            raise InputError(f"{cells.column} holds over {_MAX_DATES:,} different dates or words, not sample times")
-    return frames, np.array(which), np.array(clock)
+def _split(stamps: list[str], frames: dict[str, int]) -> tuple[NDArray[np.int64], Floats]:
+    """For each stamp, the number of its frame (the stamp with midnight for its clock time), and its clock time."""
+    forms = shape(JOINT.join(stamps)).split(JOINT)
+    if any(form != plain(form) or _COMPACT.match(form) for form in set(forms)):
+        stamps = [_expanded(plain(stamp)) for stamp in stamps]
+        forms = shape(JOINT.join(stamps)).split(JOINT)
+    groups = defaultdict(list)
+    for row, form in enumerate(forms):
+        groups[form].append(row)
+    which, clock = np.zeros(len(stamps), np.int64), np.zeros(len(stamps))
+    for form, rows in groups.items():
+        alike = [stamps[row] for row in rows]
+        if found := _CLOCK.search(form):
+            start, end = found.span()
+            clock[rows] = _clock(alike, found)
+            alike = [f"{stamp[:start]} 00:00:00 {stamp[end:]}" for stamp in alike]
+        # Without a clock time it stays 0, for a spreadsheet writes midnight as the date alone.
+        which[rows] = [frames.setdefault(frame, len(frames)) for frame in alike]
+    return which, clock
+
+
+def _expanded(stamp: str) -> str:
+    found = _COMPACT.match(stamp)
+    return "{}-{}-{} {}:{}:{}".format(*found.groups()) + stamp[found.end() :] if found else stamp
+
+
+def _clock(stamps: list[str], found: re.Match[str]) -> Floats:
+    """Seconds since midnight, for stamps of the one shape in which `found` is the clock time."""
+    digits = np.frombuffer("".join(stamps).encode("ascii", "replace"), np.uint8).reshape(len(stamps), -1) - ord("0")
+
+    def field(group: int) -> Floats:
+        places = digits[:, slice(*found.span(group))]
+        return np.asarray((places * 10.0 ** np.arange(places.shape[1])[::-1]).sum(axis=1))
+
+    hours, minutes, seconds, fraction = map(field, (1, 2, 3, 4))
+    if found[5]:
+        hours = hours % 12 + 12 * (found[5] in "Pp")
+    total = hours * 3600 + minutes * 60 + seconds + fraction / 10 ** len(found[4] or "")
+    return np.where((minutes < 60) & (seconds <= 60), total, np.nan)
 
 
 def _elapsed(frame: str) -> float:
@@ -117,7 +142,7 @@ def _dated(
     if len(times) == 1:
         return times.popitem()[1]
     # Read in the wrong order, the step over midnight becomes a month or a year.
-    unbroken = [order for order, time in times.items() if np.abs(np.diff(time[~np.isnan(time)])).max() <= DAY]
+    unbroken = [order for order, time in times.items() if np.abs(np.diff(time[~np.isnan(time)])).max(initial=0) <= DAY]
     if len(unbroken) != 1:
         raise InputError(
             f"{cells.column}: the order of day and month is not clear from the dates ({cells.place(0)}); "

@@ -18,7 +18,7 @@ from loopwright.recordings.options import MAX_COLUMNS, MAX_ROWS, Remarks, Row, c
 JOINT = "\0"  # a column is kept as a few long strings, at a tenth of the memory of a string for each cell
 _SAMPLE_ROWS = 300  # reaches past the longest preamble that a logger writes
 _RUN = 5  # this many rows of values in a row are data, and not a preamble's "Rate, 10"
-_CHUNK = 20_000
+_CHUNK = 6_000  # cells held at a time; more would keep the garbage collector busy
 _RAGGED_SHARE = 0.02  # a few garbled lines happen on a serial port; more mean that the columns are misunderstood
 _SUMMARY = re.compile(r"(grand )?(total|sum|average|avg|mean|min|max|count|std|median)[a-z]{0,4}:?", re.IGNORECASE)
 
@@ -81,33 +81,46 @@ class Table:
     def collect(self, columns: Sequence[Column]) -> list[Cells]:
         chunks: list[list[str]] = [[] for _ in columns]
         lines = array("q")
-        rows = self._regular(_without_summary(self._rows, self._remarks))
-        while batch := list(islice(rows, max(1, _CHUNK // self._width))):
-            lines.extend(line for line, _ in batch)
+        ragged: list[int] = []
+        for batch in self._batches():
+            if {len(cells) for _, cells in batch} != {self._width}:
+                batch = list(self._regular(batch, ragged))
+            lines.extend([line for line, _ in batch])
             if len(lines) > MAX_ROWS:
                 raise InputError(f"the file is over the limit of {MAX_ROWS:,} rows; export a shorter period")
             for column, kept in zip(columns, chunks, strict=True):
                 index = column.number - 1
-                kept.append(JOINT.join([cells[index] for _, cells in batch]))
+                kept += [JOINT.join([cells[index] for _, cells in batch])] if batch else []
+        if ragged:
+            cause = (
+                f"{counted(len(ragged), 'row')} without the usual {self._usual} cells (the first is line {ragged[0]})"
+            )
+            if len(ragged) > max(_RUN, _RAGGED_SHARE * len(lines)):
+                raise InputError(f"there are {cause}; give every row the same columns")
+            self._remarks.warnings.append(f"left out {cause}")
         numbers = np.array(lines, dtype=np.int64)
         return [Cells(column, kept, numbers) for column, kept in zip(columns, chunks, strict=True)]
 
-    def _regular(self, rows: Iterator[Row]) -> Iterator[Row]:
-        """A row with too many or too few cells may have its values under the wrong names, and is left out."""
-        width, ragged, first, total = self._width, 0, 0, 0
-        for total, row in enumerate(rows, 1):  # noqa: B007
-            line, cells = row
-            if len(cells) == width or (len(cells) > width and not "".join(cells[width:]).strip()):
-                yield row
-            elif self._shortest <= len(cells) < width:
-                yield line, cells + [""] * (width - len(cells))
+    def _batches(self) -> Iterator[list[Row]]:
+        """The rows of data, less a spreadsheet's totals at the end, which look like samples but for their label."""
+        last: list[Row] = []
+        while batch := list(islice(self._rows, _CHUNK // self._width)):
+            batch = last + batch
+            yield batch[:-_RUN]
+            last = batch[-_RUN:]
+        for line, cells in last:
+            if _SUMMARY.fullmatch(label := next(filter(str.strip, cells), "").strip()):
+                self._remarks.notes.append(f"line {line} ({quoted(label)}) is a summary, not a sample")
             else:
-                ragged, first = ragged + 1, first or line
-        cause = f"{counted(ragged, 'row')} without the usual {self._usual} cells (the first is line {first})"
-        if ragged > max(_RUN, _RAGGED_SHARE * total):
-            raise InputError(f"there are {cause}; give every row the same columns")
-        if ragged:
-            self._remarks.warnings.append(f"left out {cause}")
+                yield [(line, cells)]
+
+    def _regular(self, rows: list[Row], ragged: list[int]) -> Iterator[Row]:
+        """A row with too many or too few cells may have its values under the wrong names, and is left out."""
+        for line, cells in rows:
+            if len(cells) < self._shortest or "".join(cells[self._width :]).strip():
+                ragged.append(line)
+            else:
+                yield line, cells + [""] * (self._width - len(cells))
 
 
 def _at(cells: Sequence[str], index: int) -> str:
@@ -159,16 +172,3 @@ def _column(index: int, name: str, unit: str, cells: list[str]) -> Column:
     example = next(iter(values or filter(None, cells)), "")
     stamps = 2 * sum(map(is_stamp, values)) > len(values)
     return Column(index + 1, name, unit.strip("()[]- "), example, stamps, wordy=not values and is_text(example))
-
-
-def _without_summary(rows: Iterator[Row], remarks: Remarks) -> Iterator[Row]:
-    """A spreadsheet's totals look like samples but for their label."""
-    held = list(islice(rows, _RUN))
-    for row in rows:
-        held.append(row)
-        yield held.pop(0)
-    for line, cells in held:
-        if _SUMMARY.fullmatch(label := next(filter(str.strip, cells)).strip()):
-            remarks.notes.append(f"line {line} ({quoted(label)}) is a summary, not a sample")
-        else:
-            yield line, cells

@@ -4,12 +4,12 @@ import codecs
 import csv
 import re
 from collections.abc import Generator, Iterable, Iterator
-from functools import partial
+from functools import lru_cache, partial
 from itertools import chain, islice
 from pathlib import Path
 
 from loopwright.errors import InputError
-from loopwright.recordings.cells import CLOCK, DATE, is_value, plain
+from loopwright.recordings.cells import CLOCK, DATE, is_value, plain, shape
 from loopwright.recordings.options import MAX_COLUMNS, MAX_ROWS, Remarks, Row
 
 SPACES = " "
@@ -28,6 +28,7 @@ _MARKS = {
 }
 _CODE_PAGES = [*(f"cp{page}" for page in range(1250, 1259)), "cp932", "gb18030", "cp949", "cp950"]
 # Between spaces, a date belongs with its clock time, and a name with the unit in brackets after it.
+_INTRICATE = re.compile(r'[:"(\[]|^[Dd]').search
 _SPACED_CELL = re.compile(
     rf'"[^"]*"|(?:(?:{DATE}) +)?{CLOCK}(?: [AP]M\b)?(?!\S)|(?i:date +time)\b|\S+(?: [(\[][^)\]]{{0,20}}[)\]])?'
 )
@@ -56,8 +57,7 @@ def _split(lines: Iterable[str], separator: str) -> Iterator[Row]:
     if separator == SPACES:
         for number, line in enumerate(lines, 1):
             line = line.lstrip("#% ")
-            simple = ":" not in line and line.lstrip("-+.")[:1].isdigit()
-            yield number, line.split() if simple else _SPACED_CELL.findall(line)
+            yield number, [line[span] for span in _spans(shape(line))] if _INTRICATE(line) else line.split()
         return
     reader, last = csv.reader(lines, delimiter=separator, skipinitialspace=True), 0
     try:
@@ -68,6 +68,11 @@ def _split(lines: Iterable[str], separator: str) -> Iterator[Row]:
             yield last, cells
     except csv.Error:
         raise InputError(f"line {last + 1} opens a quote that it does not close, or holds a huge cell") from None
+
+
+@lru_cache(maxsize=256)
+def _spans(line: str) -> list[slice]:
+    return [slice(*cell.span()) for cell in _SPACED_CELL.finditer(line)]
 
 
 def _merit(lines: list[str], separator: str) -> tuple[bool, float]:
