@@ -129,7 +129,7 @@ class VirtualRtuPLC(_PLC):
         if (now := monotonic()) >= self._next_tick:
             self._next_tick = now + self._tick
             self._memory.tick()
-        self._buffer = self._buffer + data if data else b""  # silence ends a frame
+        self._buffer = self._buffer[-FramerRTU.MAX_SIZE :] + data if data else b""  # silence ends a frame
         used, device_id, _, pdu = self._framer.decode(self._buffer)
         self._buffer = self._buffer[used:]
         if not pdu or device_id != self._device.id:

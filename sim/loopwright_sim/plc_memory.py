@@ -67,6 +67,8 @@ class Memory:
         self, function: int, _start: int, address: int, count: int, words: list[int], values: Sequence[int] | None
     ) -> ExcCodes | None:
         """pymodbus calls this before it reads `words` or stores `values` in them. Bits are packed 16 to a word."""
+        if function in (5, 6) and not values:  # it reads these back for the reply, which must repeat the request
+            return None
         now = self._now()
         if function == 2 or function in _COIL_FUNCTIONS:
             if values:

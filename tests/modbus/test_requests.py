@@ -5,11 +5,11 @@ import math
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support.faults_device import Line
 
 from loopwright_bridge import LinkError, Point, WriteRefused
 from loopwright_bridge.codec import width
 from loopwright_bridge.modbus.link import ModbusLink
+from support.faults_device import Line
 
 
 @pytest.fixture

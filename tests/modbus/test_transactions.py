@@ -5,10 +5,10 @@ from itertools import count, pairwise
 from random import Random
 
 import pytest
-from support.faults_device import Device, Line, crc, dropped, late, reframe, unframe
 
 from loopwright_bridge import LinkDown, LinkError, Point, WriteRefused
 from loopwright_bridge.modbus.rtu import PATIENCE
+from support.faults_device import Device, Line, crc, dropped, late, reframe, unframe
 
 TIMEOUT = 0.25
 WIRE = 0.01  # more than the frames of these tests and their gaps take at 115200 baud

@@ -1,0 +1,50 @@
+"""Inject faults into every kind of link under the real engine. Exits with 1 if any did harm. See docs/modbus.md."""
+
+import argparse
+import sys
+from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from statistics import median
+
+sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
+
+from support import faults
+from support.faults_wire import KINDS
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--rounds", type=int, default=20, help="how often each fault leads a burst on each link")
+    options = parser.parse_args()
+    with ThreadPoolExecutor(len(KINDS)) as pool:
+        outcomes = list(pool.map(lambda kind: faults.run(kind, options.rounds, options.seed), KINDS))
+
+    print("| link | faults | failed calls | trips | values checked | wrong | outside limits | unrecovered | recovery |")
+    print("|---" * 9 + "|")
+    for kind, o in zip(KINDS, outcomes, strict=True):
+        counts = (
+            o.injected.total(),
+            o.errors,
+            o.trips,
+            o.values,
+            len(o.wrong),
+            len(o.outside_limits),
+            len(o.unrecovered),
+        )
+        times = o.recoveries or [float("nan")]
+        print(f"| {kind} | {' | '.join(map(str, counts))} | {1e3 * median(times):.0f} / {1e3 * max(times):.0f} ms |")
+    injected = sum((outcome.injected for outcome in outcomes), Counter())
+    print(f"\n{injected.total()} faults: " + ", ".join(f"{count} {name}" for name, count in injected.most_common()))
+    print("Recovery is the median and the longest time from the end of a fault to two clean scans in auto.")
+    harm = [
+        (kind, x) for kind, o in zip(KINDS, outcomes, strict=True) for x in o.wrong + o.outside_limits + o.unrecovered
+    ]
+    for kind, what in harm[:20]:
+        print(f"FAILED on {kind}: {what}")
+    return 1 if harm else 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())

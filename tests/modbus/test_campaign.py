@@ -1,0 +1,39 @@
+"""A slice of benchmarks/fault_campaign.py, and proof that its checks can fail."""
+
+from concurrent.futures import ThreadPoolExecutor
+
+from loopwright.engine.device import Output
+from loopwright_bridge.modbus.backlog import Backlog
+from support import faults
+from support.faults_wire import KINDS, Wire, faults_of
+
+
+def test_no_fault_gives_a_wrong_value_or_an_output_past_its_limits_and_the_loops_recover():
+    with ThreadPoolExecutor(len(KINDS)) as pool:
+        outcomes = dict(zip(KINDS, pool.map(lambda kind: faults.run(kind, rounds=2, seed=0), KINDS), strict=True))
+    for kind, outcome in outcomes.items():
+        assert (outcome.wrong, outcome.outside_limits, outcome.unrecovered) == ([], [], []), kind
+        assert set(outcome.injected) == set(faults_of(kind))
+        assert outcome.errors
+        assert (min(outcome.outputs), max(outcome.outputs)) == faults.LIMITS
+
+
+def found(monkeypatch, kind, fault, harm):
+    """Whether some short campaign of that one fault shows the harm. Which request a fault hits is up to timing."""
+    monkeypatch.setattr(faults, "faults_of", lambda _: (fault,) * 3)
+    return any(getattr(faults.run(kind, rounds=1, seed=seed), harm) for seed in range(40))
+
+
+def test_it_catches_an_rtu_link_that_trusts_the_next_reply(monkeypatch):
+    monkeypatch.setattr(Backlog, "fence_for", lambda self, *_: self._owed.clear())
+    assert found(monkeypatch, "rtu", "late", "wrong")
+
+
+def test_it_catches_values_corrupted_where_modbus_tcp_has_no_checksum(monkeypatch):
+    monkeypatch.setattr(Wire, "corrupt", lambda _, reply: reply[:-1] + bytes((reply[-1] ^ 1,)))
+    assert found(monkeypatch, "tcp", "corrupted", "wrong")
+
+
+def test_it_catches_an_output_past_its_limits(monkeypatch):
+    monkeypatch.setattr(Output, "set", lambda self, value: setattr(self, "raw", value + 100))
+    assert found(monkeypatch, "tcp", "duplicated", "outside_limits")
