@@ -1,5 +1,6 @@
 """The `loopwright` command: its subcommands, and the exit status for each kind of error."""
 
+import os
 import pkgutil
 import sys
 from importlib import import_module
@@ -25,6 +26,8 @@ app.callback()(lambda: None)
 
 
 def main() -> None:
+    # The matrices are small, so threads only slow a fit, and would take the core that the scans need.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     try:
         app(prog_name="loopwright")
     except (InputError, JobError, LinkError) as error:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from typing import Any
 
 from loopwright.config.base import Fault, suggestion
 from loopwright.config.links import WIRE_KEYS
@@ -30,7 +31,7 @@ def wire(config: Config) -> Spec:
     for name in config.links:
         with _under("links", name):
             links[name] = wiring.link(name, list(loops.values()))
-    realtime = RealtimeSpec(**dict(config.realtime) | {"cpus": tuple(config.realtime.cpus)})
+    realtime = replace(RealtimeSpec(**dict(config.realtime)), cpus=tuple(config.realtime.cpus))
     spec = Spec(links, loops, realtime).only(loops)
     spec.links.update({name: link for name, link in links.items() if link.heartbeat})
     return spec
@@ -52,7 +53,7 @@ class _Wiring:
 
     def loop(self, name: str, loop: LoopConfig) -> LoopSpec:
         dt, output, safety = loop.sample_time, loop.output, loop.safety
-        inputs = {}
+        inputs: dict[str, Any] = {}
         for key in ("pv", "feedforward", "position", "interlock", "remote_setpoint", "remote_mode"):
             if place := getattr(loop, key):
                 with _under(key):
@@ -68,7 +69,7 @@ class _Wiring:
             output=target,
             output_limits=output.limits,
             safe=None if output.safe == "hold" else output.safe,
-            safety=SafetySpec(**dict(safety) | {"timeout": safety.timeout or max(DROPOUT, MISSED_SCANS * dt)}),
+            safety=replace(SafetySpec(**dict(safety)), timeout=safety.timeout or max(DROPOUT, MISSED_SCANS * dt)),
             setpoint=loop.setpoint,
             gains=loop.gains.build() if loop.gains else None,
             mode=Mode.MANUAL if loop.restart == "manual" else Mode.AUTO,

@@ -172,7 +172,7 @@ class Device:
 
     def _write(self, now: float, points: tuple[Point, ...], values: list[float]) -> dict[Point, str] | None:
         """The points that the device refused, or None when it did not answer."""
-        refused = {}
+        refused: dict[Point, str] = {}
         try:
             self.link.write(points, values)
         except WriteRefused as error:

@@ -45,18 +45,24 @@ class Instance:
 
     def start(self) -> None:
         self.writer = self.project.writer(lambda text: self.unshown.append(Event(time.time(), "", "warning", text)))
-        self._exit.callback(self.writer.close)
+        self._exit.enter_context(self.writer)
         self._exit.callback(self._note_end)
         self.writer.add_event(
             Event(time.time(), "", "run", f"started to tune {self._tuning}" if self._tuning else "started")
         )
         self._exit.enter_context(self.supervisor)
         self.supervisor.wait_until_started()
-        operations = (self.status, self.change, self.roll_back, self.start_test, self.abort_test)
         self._claim.serve(
-            {operation.__name__: operation for operation in operations}
-            | {"flush": self.writer.flush, "loop": lambda loop: self.loop(loop).as_dict()}
-            | {"test_record": lambda loop: vars(self.test_record(loop))}
+            {
+                "status": self.status,
+                "loop": self.loop_status,
+                "change": self.change,
+                "roll_back": self.roll_back,
+                "start_test": self.start_test,
+                "abort_test": self.abort_test,
+                "test_record": lambda loop: vars(self.test_record(loop)),
+                "flush": self.writer.flush,
+            }
         )
 
     def __exit__(self, *_: object) -> None:
@@ -71,6 +77,11 @@ class Instance:
     def status(self) -> dict[str, Any]:
         history = {"path": str(self.writer.path), "fault": self.writer.fault}
         return self.live.as_dict() | {"history": history, "control_pid": self.supervisor.pid}
+
+    def loop_status(self, loop: str) -> dict[str, Any]:
+        if self.supervisor.finished.is_set():
+            raise JobError(f"{loop}: the loops have stopped")
+        return self.loop(loop).as_dict()
 
     def change(
         self,
@@ -169,7 +180,7 @@ class Instance:
         elif event.status.state is State.TUNING:
             loop.record = None
         if trip != loop.status.trip:
-            self.writer.remember(event.source, trip_cause=trip and trip.cause, trip_text=trip and trip.text)
+            self.writer.remember_trip(event.source, trip)
         if event.record or trip != loop.status.trip:
             self.writer.flush_soon()
         loop.status = event.status

@@ -48,7 +48,7 @@ class Project:
 
     @contextmanager
     def saving_gains(self, writer: Writer, loop: str, gains: Gains, present: Gains | None) -> Iterator[None]:
-        """The file gets the gains if the block succeeds; and before that, the history gets the ones that they replace."""
+        """If the block succeeds, the history gets the gains that are replaced, and then the file gets the new ones."""
         with staged_gains(self.path, loop, gains):
             yield
             if present and present != gains:

@@ -9,10 +9,11 @@ import zlib
 from collections import deque
 from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 from loopwright.control.gains import Gains
 from loopwright.engine.messages import Event, Sample
+from loopwright.engine.spec import Trip
 from loopwright.errors import InputError
 from loopwright.store.database import open_to_write
 from loopwright.tuning.record import Record
@@ -29,7 +30,7 @@ Statement = tuple[str, tuple[Any, ...]]
 
 
 class Writer:
-    """Every method but `flush` and `close` returns at once. Times are on the wall clock."""
+    """A context manager. Only `flush` and the exit wait, and not for long. Times are on the wall clock."""
 
     def __init__(self, path: Path, keep_days: float, max_megabytes: float, warn: Callable[[str], None]) -> None:
         self.path, self._keep, self._max_bytes, self._warn = path, keep_days * 86_400, max_megabytes * 1e6, warn
@@ -45,6 +46,16 @@ class Writer:
         self._busy_since = self._pruned_at = -math.inf
         self._thread = threading.Thread(target=self._run, name="history", daemon=True)
         self._thread.start()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._closing = True
+        self.flush_soon()
+        self._thread.join(2 * CONFIRM_WAIT)
+        if self._thread.is_alive():
+            self._fail("the disk is not answering")
 
     def add_samples(self, samples: Iterable[Sample]) -> None:
         self._samples.extend(samples)
@@ -68,8 +79,12 @@ class Writer:
     def remember(self, loop: str, **columns: float | str | None) -> None:
         """Set columns of the `loops` table."""
         marks, updates = ", ?" * len(columns), ", ".join(f"{name} = excluded.{name}" for name in columns)
-        sql = f"INSERT INTO loops (name, {', '.join(columns)}) VALUES (?{marks}) ON CONFLICT (name) DO UPDATE SET {updates}"
+        names = ", ".join(columns)
+        sql = f"INSERT INTO loops (name, {names}) VALUES (?{marks}) ON CONFLICT (name) DO UPDATE SET {updates}"
         self._vital.append((sql, (loop, *columns.values())))
+
+    def remember_trip(self, loop: str, trip: Trip | None) -> None:
+        self.remember(loop, trip_cause=trip.cause if trip else None, trip_text=trip.text if trip else None)
 
     def flush_soon(self) -> int:
         with self._condition:
@@ -84,13 +99,6 @@ class Writer:
             if not self._condition.wait_for(lambda: self._served >= ticket, CONFIRM_WAIT):
                 self._fail("the disk is not answering")
         return not self.fault
-
-    def close(self) -> None:
-        self._closing = True
-        self.flush_soon()
-        self._thread.join(2 * CONFIRM_WAIT)
-        if self._thread.is_alive():
-            self._fail("the disk is not answering")
 
     def _run(self) -> None:
         while True:
@@ -155,5 +163,5 @@ def _insert(connection: sqlite3.Connection, samples: list[Sample]) -> None:
 
 
 def _used_bytes(connection: sqlite3.Connection) -> int:
-    query = "SELECT (page_count - freelist_count) * page_size FROM pragma_page_count, pragma_freelist_count, pragma_page_size"
-    return int(connection.execute(query).fetchone()[0])
+    pragmas = "pragma_page_count, pragma_freelist_count, pragma_page_size"
+    return int(connection.execute(f"SELECT (page_count - freelist_count) * page_size FROM {pragmas}").fetchone()[0])

@@ -1,0 +1,55 @@
+"""`loopwright set`: operate a loop."""
+
+from typing import Annotated, Any, Literal
+
+from typer import Option
+
+from loopwright.cli.arguments import ConfigArgument, LoopArgument, operator
+from loopwright.cli.terminal import out, warn
+from loopwright.errors import InputError
+
+
+def command(
+    config: ConfigArgument,
+    loop: LoopArgument,
+    setpoint: Annotated[float | None, Option(help="In the PV's unit.")] = None,
+    mode: Annotated[Literal["auto", "manual"] | None, Option(help="Either change is bumpless.")] = None,
+    output: Annotated[float | None, Option(help="The output to hold in manual.")] = None,
+    kp: Annotated[float | None, Option(help="Gains are saved in CONFIG; those not given stay.")] = None,
+    ti: Annotated[float | None, Option(help="Integral time in seconds; inf for none.")] = None,
+    td: Annotated[float | None, Option(help="Derivative time in seconds.")] = None,
+    b: Annotated[float | None, Option("--b", help="Setpoint weight of the proportional term.")] = None,
+    c: Annotated[float | None, Option("--c", help="Setpoint weight of the derivative term.")] = None,
+    acknowledge: Annotated[bool, Option("--acknowledge", help="Clear a trip; this also works while stopped.")] = False,
+) -> None:
+    """Change a running loop's setpoint, mode, output or gains, or acknowledge its trip."""
+    from loopwright.service.channel import call, is_running
+
+    change = _given(setpoint=setpoint, mode=mode, output=output, gains=_given(kp=kp, ti=ti, td=td, b=b, c=c) or None)
+    if not change and not acknowledge:
+        raise InputError(
+            "nothing to set: give --setpoint, --mode, --output, --kp, --ti, --td, --b, --c or --acknowledge"
+        )
+    if not change and not is_running(config):
+        from loopwright.service import stopped
+        from loopwright.service.project import Project
+
+        stopped.acknowledge(Project.load(config), loop, operator())
+        out.print(f"{loop}: no trip is latched now")
+        return
+
+    before = call(config, "loop", loop=loop)
+    unit, (low, high) = before["output_unit"], before["output_limits"]
+    if output is not None:
+        out.print(f"{loop}: asking for the output to go from {before['output']:.4g} to {output:g} {unit}".rstrip())
+    elif (mode or before["mode"]) == "auto":
+        out.print(f"{loop}: in auto, the output may move between {low:g} and {high:g} {unit}".rstrip())
+    for warning in call(config, "change", loop=loop, by=operator(), acknowledge=acknowledge, **change):
+        warn(warning)
+    after = call(config, "loop", loop=loop)
+    state = "still tripped" if after["trip"] else f"in {after['mode']}"
+    out.print(f"{loop}: done; {state}, setpoint {after['setpoint']:.5g} {after['unit']}".rstrip())
+
+
+def _given(**values: Any) -> dict[str, Any]:
+    return {name: value for name, value in values.items() if value is not None}

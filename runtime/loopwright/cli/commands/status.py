@@ -1,0 +1,78 @@
+"""`loopwright status`: show a running instance."""
+
+import math
+import time
+from contextlib import suppress
+from typing import Annotated, Any
+
+from rich.console import Group
+from rich.live import Live
+from rich.table import Table
+from rich.text import Text
+from typer import Option
+
+from loopwright.cli.arguments import ConfigArgument, JsonFlag
+from loopwright.cli.terminal import out, print_json
+from loopwright.errors import InputError
+
+REFRESH = 0.5
+
+
+def command(
+    config: ConfigArgument,
+    watch: Annotated[bool, Option("--watch", help="Keep the display up to date, until Ctrl-C.")] = False,
+    as_json: JsonFlag = False,
+) -> None:
+    """Show the loops, links and timing of a running instance."""
+    from loopwright.service.channel import call
+
+    if as_json and watch:
+        raise InputError("--json prints one object, so it does not go with --watch")
+    status = call(config, "status")
+    if as_json:
+        print_json(status)
+    elif not watch:
+        out.print(_view(status), soft_wrap=False)
+    else:
+        with suppress(KeyboardInterrupt), Live(_view(status), console=out, auto_refresh=False) as live:
+            while True:
+                time.sleep(REFRESH)
+                live.update(_view(call(config, "status")), refresh=True)
+
+
+def _view(status: dict[str, Any]) -> Group:
+    loops = _table(("loop", "state"), ("PV", "setpoint", "output"))
+    alarms = []
+    for loop in status["loops"]:
+        tune, unit = loop["tune"], loop["unit"]
+        state = f"tuning: {tune['phase']} {tune['progress']:.0%}" if tune else loop["state"]
+        values = _value(loop["pv"], unit), _value(loop["setpoint"], unit), _value(loop["output"], loop["output_unit"])
+        loops.add_row(*map(Text, (loop["name"], state, *values)), style="red" if loop["trip"] else None)
+        if loop["trip"]:
+            alarms.append(f"{loop['name']}: tripped: {loop['trip']['text']}")
+
+    links = _table(("link", "state"), ("errors",))
+    for link in status["links"]:
+        links.add_row(Text(link["name"]), "up" if link["up"] else "down", str(link["errors"]))
+        if not link["up"]:
+            alarms.append(f"{link['name']}: {link['fault']}")
+
+    timing = _table(("line",), ("scans", "overruns", "late p99", "late max", "scan p99", "scan max"))
+    for line in status["timing"]:
+        times = (f"{1000 * line[what][which]:.2f} ms" for what in ("lateness", "scan_time") for which in ("p99", "max"))
+        timing.add_row(Text(line["line"]), str(line["scans"]), str(line["overruns"]), *times)
+
+    if fault := status["history"]["fault"]:
+        alarms.append(f"history is being lost: {fault}")
+    return Group(*(Text(alarm, "red") for alarm in alarms), *[""] * bool(alarms), loops, "", links, "", timing)
+
+
+def _table(words: tuple[str, ...], figures: tuple[str, ...]) -> Table:
+    table = Table(box=None, pad_edge=False)
+    for heading in (*words, *figures):
+        table.add_column(heading, justify="left" if heading in words else "right", overflow="fold")
+    return table
+
+
+def _value(value: float, unit: str) -> str:
+    return f"{value:.5g} {unit}".rstrip() if math.isfinite(value) else "-"

@@ -1,0 +1,121 @@
+"""What the commands that move outputs share: the notice before, signals and events during, and the verdict after."""
+
+import signal
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+
+from rich.console import Console
+
+from loopwright.cli.terminal import warn
+from loopwright.engine.messages import Ended, Event
+from loopwright.engine.safety import amount
+from loopwright.engine.spec import UNLIMITED, LoopSpec, Mode, Signal, Spec
+from loopwright.errors import JobError
+from loopwright.service import systemd
+from loopwright.service.instance import Instance
+
+LOOK_EVERY = 0.1
+PING_EVERY = 1.0
+
+
+def place(signal: Signal | str) -> str:
+    if isinstance(signal, str):
+        return f"the setpoint of {signal}"
+    point = signal.point
+    kind = {"coil": "coil", "discrete": "discrete input"}.get(point.table, f"{point.table} register")
+    return f"{signal.link}, " + (f"channel {point.channel}" if point.channel else f"{kind} {point.address}")
+
+
+def between(loop: LoopSpec, limits: tuple[float, float]) -> str:
+    return f"between {amount(limits[0], '', 4)} and {amount(limits[1], loop.output_unit, 4)}"
+
+
+def safe_words(loop: LoopSpec) -> str:
+    return "is held" if loop.safe is None else f"goes to {amount(loop.safe, loop.output_unit)}"
+
+
+def announce(spec: Spec, console: Console) -> None:
+    """Say which outputs will move, and how far."""
+    for name, loop in spec.loops.items():
+        console.print(
+            f"{name}: will drive its output ({place(loop.output)}) {between(loop, loop.output_limits)}; "
+            f"on a trip or a stop it {safe_words(loop)}"
+        )
+        if loop.trip:
+            warn(f"{name} stays tripped until `loopwright set` with --acknowledge: {loop.trip.text}")
+        elif not loop.gains:
+            console.print(f"{name}: has no gains, so it waits in manual; `loopwright tune` finds them")
+        elif loop.mode is Mode.MANUAL and not loop.remote_mode:
+            console.print(f"{name}: waits in manual, until `loopwright set` with --mode auto")
+    warn_of_gaps(spec)
+
+
+def warn_of_gaps(spec: Spec) -> None:
+    if unlimited := [name for name, loop in spec.loops.items() if loop.pv_limits == UNLIMITED]:
+        more = f" and {len(unlimited) - 3} more" if unlimited[3:] else ""
+        warn(f"{', '.join(unlimited[:3])}{more}: without pv.limits, no PV is too high or too low to go on")
+    for name, link in spec.links.items():
+        if link.type == "tclab":
+            warn(f"{name}: a TCLab has no watchdog. If this computer or the cable fails, the heaters stay on")
+
+
+@contextmanager
+def on_signals(action: Callable[[], None]) -> Iterator[None]:
+    """Call `action`, which must take no lock, on each signal that asks the program to end."""
+    numbers = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT") if hasattr(signal, name)]
+    wanted = [n for n in numbers if n.name != "SIGHUP" or signal.getsignal(n) != signal.SIG_IGN]  # nohup has its way
+    earlier = {number: signal.signal(number, lambda *_: action()) for number in wanted}
+    try:
+        yield
+    finally:
+        for number, handler in earlier.items():
+            signal.signal(number, handler)
+
+
+def event_line(event: Event, time_format: str = "%H:%M:%S") -> str:
+    source = f"{event.source}: " if event.source else "warning: " if event.kind == "warning" else ""
+    return f"{time.strftime(time_format, time.localtime(event.time))}  {source}{event.text}"
+
+
+@contextmanager
+def printing_events(instance: Instance) -> Iterator[None]:
+    """From a thread of its own, and past any error: a paused terminal or a full log must not stop the loops."""
+    done = threading.Event()
+
+    def show() -> None:
+        while not done.wait(LOOK_EVERY) or instance.unshown:
+            while instance.unshown:
+                event = instance.unshown.popleft()
+                with suppress(OSError, ValueError):
+                    print(event_line(event), file=sys.stderr if event.kind == "warning" else sys.stdout, flush=True)
+
+    thread = threading.Thread(target=show, name="events", daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        done.set()
+        thread.join(1.0)
+
+
+def keep_running(instance: Instance, duration: float) -> bool:
+    """Wait for the loops to stop, or stop them after `duration`. True if they lasted that long."""
+    end = time.monotonic() + duration
+    systemd.notify("READY=1")
+    while (left := end - time.monotonic()) > 0 and not instance.supervisor.finished.wait(min(left, PING_EVERY)):
+        systemd.notify("WATCHDOG=1")
+    systemd.notify("STOPPING=1")
+    instance.supervisor.stop()
+    instance.supervisor.finished.wait()
+    return left <= 0
+
+
+def check_end(ended: Ended) -> None:
+    """Raise JobError unless the loops stopped when asked, with every output written."""
+    lines = [f"stopped: {ended.cause}"] if ended.cause else []
+    lines += [f"{name}: THE SAFE OUTPUT COULD NOT BE WRITTEN: {cause}" for name, cause in ended.unsafe.items()]
+    if lines:
+        raise JobError("\n".join(lines))
