@@ -17,8 +17,9 @@ SAMPLES = 2048  # points of a response in time: 60 or more to a period of the lo
 HORIZON = 12  # a response is followed for this many of the loop's slowest times, or up to twice that
 PACE_PHASE = math.radians(-170)  # near the ultimate point, but second-order plants reach it too
 TI_STARTS = np.geomspace(0.02, 50, 13)  # in periods of the pace
-TD_STARTS = (0.02, 0.06, 0.12, 0.25)
-TI_RANGE, TD_RANGE = (1e-3, 1e4), (1e-4, 10.0)  # past these the controller is, in effect, of another form
+TD_STARTS = (0.002, 0.02, 0.06, 0.12, 0.25)
+TI_RANGE, TD_RANGE = (1e-3, 1e4), (1e-3, 1.0)  # past these the controller is, in effect, of another form
+MAX_DIP = 1e-3  # the grid is never further off than this; a deeper parabola has met a corner
 INFEASIBLE = 1e3  # above the logarithm of any cost
 
 
@@ -51,18 +52,26 @@ class Boundary:
             return None
         half = np.sqrt(square[near])
         starts = np.flatnonzero(np.diff(near, prepend=-2) > 1)
-        lows = np.minimum.reduceat((toward[near] - half) / magnitude[near], starts)
+        entering = (toward[near] - half) / magnitude[near]
+        lows = np.minimum.reduceat(entering, starts)
         highs = np.maximum.reduceat((toward[near] + half) / magnitude[near], starts)
         if near[0] == 0:  # this stretch goes on below the grid, to gains without a lower end
             lows[0] = 0.0
         free = ~np.any((lows[:, None] > lows) & (lows[:, None] < highs), axis=1) & (lows > 0)
         for gain in np.sort(lows[free])[::-1]:
             if is_stable(self.path, gain * magnitude, phase, unit):
+                i = int(np.argmax(entering == gain))
+                if 0 < i < len(near) - 1 and near[i + 1] - near[i - 1] == 2:
+                    gain = _vertex(self._band.w[near[i - 1 : i + 2]], entering[i - 1 : i + 2])
                 return Gains(self.path.sign * gain, ti, td)
         return None
 
     def minimise(self, cost: Callable[[Gains], float], derivative: bool = False) -> Gains:
         """The controller on the boundary with the lowest `cost`, which must be positive."""
+        model = self.path.model
+        lags_spare = len(model.den) - len(model.num) - derivative  # what the controller's zeros cannot cancel
+        if not (model.delay or self.path.dt or lags_spare + bool(self.path.pv_filter) > 1 or any(model.zeros.real > 0)):
+            raise TuningError("nothing in this plant limits the gain: give its dead time, or the sample time (--dt)")
 
         def gains_at(x: Floats) -> Gains | None:
             return self.largest_gain(*(self.period * np.exp(x)))
@@ -136,3 +145,15 @@ class Boundary:
             self._even_bands[level] = Band(self.path, 2 * math.pi * steps / (unit * 2**level)), taper
         band, taper = self._even_bands[level]
         return band, taper, 1 / (1 + band.plant * band.filter * band.controller(gains))
+
+
+def _vertex(x: Floats, y: Floats) -> float:
+    """The least value of the parabola through three points, of which the middle one is lowest.
+
+    Without it the grid leaves ripples in the gain, which move a flat optimum by several per cent.
+    """
+    before, after = np.diff(y) / np.diff(x)
+    curvature = (after - before) / (x[2] - x[0])
+    slope = before + curvature * (x[1] - x[0])
+    dip = slope**2 / (4 * curvature) if curvature > 0 else 0.0
+    return float(y[1] - min(dip, MAX_DIP * y[1]))

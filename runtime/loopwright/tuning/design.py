@@ -16,6 +16,7 @@ from loopwright.tuning.rules.catalogue import Options, did_you_mean, find_rule, 
 UserRule = Callable[[FOPTD], Gains]
 
 WARN_MS = 2.0  # above this a loop rings, and a modest change in the plant can destabilise it
+THIN_DELAY_MARGIN = 0.01  # of the longest lag: few real sensors and actuators are quicker than this
 WISHES = ("form", "ms")  # these describe the loop that is wanted, so every rule accepts them
 
 
@@ -71,12 +72,12 @@ def design(
     advice = _apply_named(rule, case, checked) if isinstance(rule, str) else _apply_own(rule, name, case.plant_foptd)
     gains = advice.gains
     found = _margins(model, gains, conditions)
-    if not found.stable:
+    if not found.stable or found.dm == 0:  # with no delay margin at all, any sampling is too slow
         raise TuningError(
             f"rule {name}: its gains (kp {gains.kp:.4g}, ti {gains.ti:.4g} s, td {gains.td:.4g} s) would make the loop "
             "unstable. Use the rule robust, or more cautious options"
         )
-    warnings = (*advice.warnings, *_warnings(name, gains, found, checked))
+    warnings = (*advice.warnings, *_warnings(name, model, gains, found, checked))
     return Design(name, model, case.plant_foptd, *_ultimate(model, conditions.dt), gains, found, warnings, conditions)
 
 
@@ -131,13 +132,15 @@ def _check_plant(model: Model) -> None:
         )
 
 
-def _warnings(name: str, gains: Gains, found: Margins, options: Options) -> list[str]:
+def _warnings(name: str, model: Model, gains: Gains, found: Margins, options: Options) -> list[str]:
     warnings = []
     asked = float(options.get("ms", WARN_MS))
     if round(found.ms, 2) > WARN_MS:
         warnings.append(f"Ms is {found.ms:.2f}, above {WARN_MS:g}: the loop will ring, and has little room for change")
     elif round(found.ms, 2) > round(asked, 2):
-        warnings.append(f"Ms is {found.ms:.2f}, above the {asked:g} asked for: rule {name} does not aim at an Ms")
+        warnings.append(f"Ms is {found.ms:.2f}, above the {asked:g} asked for")
+    if not model.delay and found.dm < THIN_DELAY_MARGIN * max(1 / abs(model.poles), default=0.0):
+        warnings.append(f"the model has no dead time, and these gains tolerate only {found.dm:.2g} s of it")
     if options.get("form") == "pid" and not gains.td:
         warnings.append(f"form pid was asked for, but rule {name} gives no derivative action here")
     if options.get("form") == "pi" and gains.td:

@@ -31,11 +31,11 @@ class Model:
             top, bottom = top[:-1], bottom[:-1]
         if len(top) > len(bottom):
             raise InputError("num is of higher order than den, so the plant would respond before it is driven")
-        if not (delay == 0 or 0 < delay < MAX_SPREAD):
+        if not 0 <= delay < MAX_SPREAD:
             raise InputError(f"delay must be a finite time, 0 or more, not {delay:g}")
         object.__setattr__(self, "num", top)
         object.__setattr__(self, "den", bottom)
-        object.__setattr__(self, "delay", float(delay))
+        object.__setattr__(self, "delay", float(delay) if delay > 1 / MAX_SPREAD else 0.0)
 
     @property
     def integrators(self) -> int:
@@ -169,6 +169,10 @@ def _coefficients(name: str, values: Sequence[float]) -> tuple[float, ...]:
     if not all(map(math.isfinite, numbers)) or not any(numbers):
         raise InputError(f"{name} must hold finite numbers, not all 0; got {', '.join(map(str, numbers)) or 'none'}")
     numbers = numbers[next(i for i, number in enumerate(numbers) if number) :]
+    if not all(MAX_SPREAD**-2 < abs(number) < MAX_SPREAD**2 for number in numbers if number):
+        raise InputError(
+            f"the numbers in {name} must be 0, or between {MAX_SPREAD**-2:g} and {MAX_SPREAD**2:g} in size"
+        )
     if len(numbers) > MAX_ORDER + 1:
         raise InputError(f"{name} is of order {len(numbers) - 1}; the highest allowed is {MAX_ORDER}")
     return numbers

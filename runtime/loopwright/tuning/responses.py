@@ -13,7 +13,7 @@ from loopwright.tuning.loop import Path, filter_share
 from loopwright.tuning.models import Conditions, Floats, Model
 
 BAND = 0.05  # rise and settling are counted to within this share of the step
-STEPS_PER_RADIAN = 50  # of the loop's crossover: keeps the indices within about 0.2 % of the continuous loop's
+STEPS_PER_RADIAN = 50  # of the loop's crossover: keeps the indices within 1 % of the continuous loop's
 MAX_STEPS = 40_000  # about 0.1 s of computing
 QUIET = 2e-4  # the run ends once the error has stayed below this share of its peak for a stretch
 
@@ -45,6 +45,7 @@ class Response:
     pv: Floats
     output: Floats
     setpoint: float
+    open_ended: bool  # it was to run until settled, so if it did not settle its integrals have no value
 
     def indices(self) -> Indices:
         time, error = self.time, abs(self.setpoint - self.pv)
@@ -57,13 +58,16 @@ class Response:
         )
         risen, outside = np.flatnonzero(share >= 1 - BAND), np.flatnonzero(error > BAND * abs(size))
         rise_time = self._passing(share, risen[0] - 1, 1 - BAND) if len(risen) else math.inf
+        settling_time = self._passing(error, outside[-1], BAND * abs(size)) if len(outside) else 0.0
+        if self.open_ended and settling_time == math.inf:
+            iae = itae = ise = itse = math.inf
         return Indices(
             iae, itae, ise, itse,
             total_variation=float(abs(np.diff(self.output, prepend=0.0)).sum()),
             peak=float(abs(self.pv[furthest])),
             overshoot=max(0.0, float(share.max() - 1 if self.setpoint else -share[furthest:].min())),
             rise_time=rise_time if self.setpoint else float(time[furthest]),
-            settling_time=self._passing(error, outside[-1], BAND * abs(size)) if len(outside) else 0.0,
+            settling_time=settling_time,
             peak_output=float(abs(self.output).max()),
         )  # fmt: skip
 
@@ -113,9 +117,8 @@ def loop_response(
         if k % check == 0 and k > plant.whole + check and not horizon and _is_over(pvs, setpoint, check):
             break
     time: Floats = np.arange(len(pvs), dtype=np.float64) * dt
-    if load and not setpoint:  # a load does not pass through the hold, so it came early by what was made up
-        time[1:] += made_up
-    return Response(time, np.array(pvs), np.array(outputs), setpoint)
+    time[1:] += made_up  # the hold delays what the controller does, but not the step itself, which came early
+    return Response(time, np.array(pvs), np.array(outputs), setpoint, open_ended=not horizon)
 
 
 def plant_response(model: Model, dt: float, steps: int) -> Floats:
@@ -145,6 +148,8 @@ def _pace(model: Model, gains: Gains, conditions: Conditions, horizon: float | N
     slow = 1 / crossovers[0] if len(crossovers) else model.delay + lags.sum() or conditions.dt or 1.0
     fast = min(1 / crossovers[-1] if len(crossovers) else slow, 2 * (model.delay + lags.sum()) or math.inf)
     fine = fast / STEPS_PER_RADIAN
+    if model.delay < fine / 2:  # too little dead time to make up for the hold
+        fine /= 5
     if gains.td:  # the backward difference lengthens the derivative's filter by half a step
         fine = min(fine, max(gains.td / FILTER_N / 8, fine / 8))
     span = horizon or 10 * (slow + model.delay + (gains.ti if gains.ki else 0.0))

@@ -82,9 +82,6 @@ def prc(
 
 def pareto(model: Model, conditions: Conditions, *, ms: float = 1.59, servo_weight: float = 0.5) -> Gains:
     """The PI with this Ms and the lowest weighted sum of setpoint and load IAE, each relative to its own best."""
-    limited = model.delay or conditions.dt or len(model.den) - len(model.num) > 1 or any(model.zeros.real > 0)
-    if not limited:
-        raise TuningError("nothing in this plant limits the gain: give its dead time, or the sample time (--dt)")
     boundary = Boundary(Path(model, conditions.dt, conditions.pv_filter), ms)
     best_setpoint, best_load = lowest_iaes(boundary)
     return boundary.minimise(
@@ -97,10 +94,10 @@ def pareto(model: Model, conditions: Conditions, *, ms: float = 1.59, servo_weig
 
 def lowest_iaes(boundary: Boundary) -> tuple[float, float]:
     """The lowest setpoint IAE and the lowest load IAE of any PI on the boundary."""
+    best_load = boundary.load_iae(boundary.minimise(boundary.load_iae))
     # An integrating plant follows a setpoint best with no integral action at all.
     servo = boundary.largest_gain(math.inf) if boundary.path.model.integrators else None
-    servo = servo or boundary.minimise(boundary.setpoint_iae)
-    return boundary.setpoint_iae(servo), boundary.load_iae(boundary.minimise(boundary.load_iae))
+    return boundary.setpoint_iae(servo or boundary.minimise(boundary.setpoint_iae)), best_load
 
 
 def _short_lag(model: FOPTD) -> tuple[str, ...]:
