@@ -35,5 +35,5 @@ def test_it_catches_values_corrupted_where_modbus_tcp_has_no_checksum(monkeypatc
 
 
 def test_it_catches_an_output_past_its_limits(monkeypatch):
-    monkeypatch.setattr(Output, "set", lambda self, value: setattr(self, "raw", value + 100))
+    monkeypatch.setattr(Output, "set", lambda self, value: setattr(self, "raw", 100 if value > 50 else 0))
     assert found(monkeypatch, "tcp", "duplicated", "outside_limits")

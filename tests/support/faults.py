@@ -116,6 +116,8 @@ def run(kind, rounds, seed):
                 outcome.recoveries.append(monotonic() - start)
             else:
                 outcome.unrecovered.append(burst)
+        if not outcome.unrecovered:  # a short campaign may not have let the loops get as far as their limits
+            _wait(lambda: min(wire.probes[0].outputs) <= LIMITS[0] and max(wire.probes[0].outputs) >= LIMITS[1])
     outcome.outputs = [output for probe in wire.probes for output in probe.outputs]
     return outcome
 
@@ -170,7 +172,7 @@ def _configuration(wire):
         loops[f"loop{n}"] = {
             "sample_time": SAMPLE_TIME,
             "setpoint": probe.lowest + probe.SPAN / 2,
-            "gains": {"kp": 0.25, "ti": 0.5},  # the jumps of the PV take the output to both of its limits
+            "gains": {"kp": 0.4, "ti": 0.5},  # the jumps of the PV take the output to both of its limits
             "pv": {"link": "wire", **pv},
             "output": {"link": "wire", **output, "limits": list(LIMITS), "safe": LIMITS[0]},
             "safety": {"timeout": TRIP_AFTER, "resume": True, "response_time": 1e6},

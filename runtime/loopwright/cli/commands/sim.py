@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from loopwright_sim import Process
 
 # Half output holds 180 °C, and the lags are short enough to watch a whole relay test.
-_OVEN = {"num": [3.2], "den": [8.0, 8.8, 1.0], "delay": 0.6, "pv": 20.0, "noise": 0.05}
+_OVEN = {"num": [3.2], "den": [5.0, 6.0, 1.0], "delay": 0.5, "pv": 20.0, "noise": 0.05}
 _OVEN_WORDS = "an oven that goes from 20 °C to 180 °C at 50 % output"
 _WATCH = 0.1  # seconds between looks at the watchdog
 
