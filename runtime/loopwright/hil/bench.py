@@ -1,0 +1,179 @@
+"""The simulated side of a scenario: its plants, and links that lead to them in place of a device."""
+
+import math
+import threading
+from array import array
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from random import Random
+
+from loopwright.config.plant import PlantConfig
+from loopwright.engine.spec import LoopSpec, Signal
+from loopwright.errors import JobError
+from loopwright.hil.controller import Terminal
+from loopwright.hil.scenario import Scenario
+from loopwright.hil.timeline import LinkFaultConfig, Step
+from loopwright_bridge import LinkDown, LinkError, Point, codec
+from loopwright_sim import Process
+
+
+@dataclass
+class Station:
+    """One loop's plant, and the other values that a controller finds beside it, by role."""
+
+    config: PlantConfig
+    process: Process
+    values: dict[str, float]
+    trips_when: bool
+    link_fault: LinkFaultConfig | None = None
+    reading: float = math.nan  # the latest
+    true_pv: "array[float]" = field(default_factory=lambda: array("d"))
+
+    def get(self, role: str) -> float:
+        match role:
+            case "pv":
+                self.reading = self.process.read()
+                return self.reading
+            case "output":
+                return self.process.output
+            case "position":
+                return self.process.position
+            case "feedforward":
+                return self.process.load
+        return self.values[role]
+
+    def set(self, role: str, value: float) -> None:
+        if role == "output":
+            self.process.write(value)
+        else:
+            self.values[role] = value
+
+
+class Bench:
+    """The plants rest until they are first touched. In real time, whoever touches them holds `lock`."""
+
+    def __init__(self, scenario: Scenario, clock: Callable[[], float], seed: int) -> None:
+        self.lock = threading.Lock()
+        self.stations: dict[str, Station] = {}
+        self.times = array("d")  # at which each station's `true_pv` was noted
+        self.random = Random(f"bench {seed}")
+        self._clock, self._failure = clock, ""
+        upstream, loops = scenario.upstream, scenario.spec.loops
+
+        def station(name: str) -> Station:
+            if name not in self.stations:
+                config, loop = scenario.plants[name], loops.get(name)
+                start = {"seed": Random(f"{seed} {config.seed} {name}").getrandbits(32)}
+                inner = station(upstream[name]).process if name in upstream else None
+                process = config.model_copy(update=start | ({"output": inner.plant.pv} if inner else {})).build()
+                if inner:
+                    inner.downstream = process
+                setpoint = process.plant.pv if not loop or loop.setpoint is None else loop.setpoint
+                trips_when = loop.interlock_trips_when if loop else True
+                values = {"setpoint": setpoint, "mode": 1.0, "interlock": float(not trips_when), "tripped": 0.0}
+                self.stations[name] = Station(config, process, values, trips_when)
+            return self.stations[name]
+
+        self._driven = [made.process for name in scenario.names if (made := station(name)) and name not in upstream]
+
+    def catch_up(self) -> None:
+        """Bring every plant to the present. Raises JobError once a plant has failed."""
+        now, times = self._clock(), self.times
+        if not self._failure and (not times or now > times[-1]):
+            try:
+                for process in self._driven if times else ():
+                    process.advance(now - times[-1])
+                for station in self.stations.values():
+                    station.true_pv.append(station.process.plant.pv)
+            except Exception as error:  # from a user's class; the engine would take it for a failing link
+                self._failure = f"a plant failed: {type(error).__name__}: {error}"
+            times.append(now)
+        if self._failure:
+            raise JobError(self._failure)
+
+    def set(self, loop: str, key: str, value: float) -> None:
+        """A load, or the setpoint or mode that the controller reads."""
+        with self.lock:
+            self.catch_up()
+            if key == "load":
+                self.stations[loop].process.load = value
+            else:
+                self.stations[loop].values[key] = value
+
+    def disturb(self, step: Step) -> None:
+        """The step's faults, and its change of the plant."""
+        station = self.stations[str(step.loop)]
+        process = station.process
+        with self.lock:
+            self.catch_up()
+            if step.plant is not None:
+                earlier, station.config = station.config, station.config.changed(step.plant)
+                station.config.apply(process, earlier)
+            if step.sensor:
+                process.fail_sensor(step.sensor.build(self.random.getrandbits(32)))
+            if step.actuator:
+                process.stick(step.actuator.value) if step.actuator.fault == "stuck" else process.release()
+            if step.link:
+                station.link_fault = None if step.link.fault == "ok" else step.link
+            if step.interlock:
+                station.values["interlock"] = float((step.interlock == "tripped") == station.trips_when)
+
+
+class BenchLink:
+    """Stands in for a device, with the scaling and the whole numbers of its points. A write to any other is dropped."""
+
+    def __init__(self, bench: Bench, terminals: Iterable[Terminal]) -> None:
+        self._bench = bench
+        self._wires = {terminal.signal.point: (bench.stations[terminal.loop], terminal) for terminal in terminals}
+        self._stations = [bench.stations[name] for name in {terminal.loop: 0 for _, terminal in self._wires.values()}]
+
+    def open(self) -> None:
+        if any(station.link_fault and station.link_fault.fault == "down" for station in self._stations):
+            raise LinkDown("the scenario has cut the link")
+
+    def read(self, points: Sequence[Point]) -> list[float]:
+        self._transact()
+        values = []
+        for point in points:
+            station, terminal = self._wires[point]
+            raw, (low, high) = terminal.signal.raw(station.get(terminal.role)), terminal.raw_range
+            raw = low if raw < low else high if raw > high else raw
+            values.append(round(raw) if terminal.signal.whole and raw == raw else raw)
+        return values
+
+    def write(self, points: Sequence[Point], values: Sequence[float]) -> None:
+        self._transact()
+        for point, raw in zip(points, values, strict=True):
+            if wire := self._wires.get(point):
+                signal = wire[1].signal
+                raw = round(raw) if signal.whole else raw
+                wire[0].set(wire[1].role, raw * signal.scale + signal.offset)
+
+    def close(self) -> None:
+        pass
+
+    def _transact(self) -> None:
+        self._bench.catch_up()
+        for station in self._stations:
+            if station.link_fault:
+                self.open()
+                if self._bench.random.random() < station.link_fault.probability:
+                    raise LinkError("the scenario has lost a request")
+
+
+def terminals_of(loops: Iterable[LoopSpec], link: str) -> list[Terminal]:
+    """What our loops read and write on one link."""
+    found = []
+    for loop in loops:
+        signals = {key.removeprefix("remote_"): signal for key, signal in loop.inputs.items()}
+        if isinstance(output := loop.output, Signal):
+            low, high = loop.output_limits  # which are what off and on mean to the plant
+            signals["output"] = (
+                replace(output, scale=output.scale * (high - low), offset=low) if loop.pulses else output
+            )
+        found += [
+            Terminal(loop.name, role, signal, codec.raw_range(signal.point.type))
+            for role, signal in signals.items()
+            if signal.link == link
+        ]
+    return found

@@ -1,0 +1,141 @@
+"""Our control process in real time: on a rig, or with the plants behind Modbus TCP on loopback."""
+
+import math
+from contextlib import ExitStack
+from dataclasses import replace
+from itertools import count
+from time import monotonic
+from typing import Any
+
+from loopwright.cli.running import announce, check_end
+from loopwright.cli.terminal import err
+from loopwright.engine.messages import Command, Report
+from loopwright.engine.spec import LinkSpec, Signal, Spec
+from loopwright.engine.timing import Timing
+from loopwright.errors import JobError
+from loopwright.hil.bench import Bench, BenchLink, terminals_of
+from loopwright.hil.scenario import POINTS, Scenario
+from loopwright.hil.server import LinkServer
+from loopwright.hil.stage import Stage
+from loopwright.service.instance import Instance
+from loopwright.service.project import Project
+from loopwright.service.supervisor import Supervisor
+from loopwright_bridge import Point, codec
+
+SHORTEST_TICK = 0.02  # the control process keeps the loops' time; ours only has to be good enough for a ramp
+TAKE_OVER = 10.0  # seconds, on top of three scans, for every loop to get its first readings: time for a board to boot
+
+
+class _RealTimeStage(Stage):
+    _supervisor: Supervisor
+
+    def __init__(self, scenario: Scenario, tick: float) -> None:
+        super().__init__(scenario, max(tick, SHORTEST_TICK))
+        self._timing: dict[str, Timing] = {}
+        self._faults: list[str] = []
+
+    def begin(self, stack: ExitStack) -> float:
+        stack.push(self._conclude)
+        self._start(stack)
+        loops = self.scenario.spec.loops
+        give_up = monotonic() + TAKE_OVER + 3 * max(loop.dt for loop in loops.values())
+        while waiting := [name for name in loops if name not in self.log.running]:
+            if monotonic() > give_up:
+                raise JobError("; ".join([f"{waiting[0]} got no good readings to start from", *self._faults]))
+            self.wait(monotonic() + SHORTEST_TICK)
+        # Time 0 falls just before a scan of the slowest loop, as it does in virtual time.
+        slowest = max(loops.values(), key=lambda loop: loop.dt)
+        scanned = self.log.latest(slowest.name)[0]
+        epoch = scanned + (math.ceil((monotonic() - scanned) / slowest.dt + 0.1) - 0.1) * slowest.dt
+        self.wait(epoch)
+        return epoch
+
+    def wait(self, until: float) -> None:
+        if self._supervisor.finished.wait(max(until - monotonic(), 0)):
+            raise JobError(f"the run was cut short: {self._supervisor.ended.cause or 'the loops were stopped'}")
+        if self.bench:
+            with self.bench.lock:
+                self.bench.catch_up()
+
+    def command(self, command: Command) -> None:
+        self._supervisor.request(command)
+
+    def _start(self, stack: ExitStack) -> None:
+        raise NotImplementedError
+
+    def _take(self, report: Report) -> None:
+        self.log.add(report.samples, report.events)
+        self._timing = report.timing or self._timing
+        self._faults = [f"link {name}: {link.fault}" for name, link in report.links.items() if link.fault]
+
+    def _conclude(self, *_: object) -> None:
+        """After the control process has ended."""
+        for timing in self._timing.values():
+            if timing.overruns:
+                self.warnings.append(
+                    f"missed deadlines: {timing.overruns} of {timing.scans + timing.overruns} scans were skipped, and "
+                    f"one began {timing.lateness.worst / 1e6:.0f} ms late"
+                )
+        self.warnings += [event.text for event in self.log.events if event.kind == "warning"]
+
+
+class RigStage(_RealTimeStage):
+    """A running instance like any other, except that its gains and setpoints are neither saved nor resumed."""
+
+    def _start(self, stack: ExitStack) -> None:
+        scenario, take = self.scenario, self._take
+        assert scenario.config and scenario.config_path
+
+        class TestInstance(Instance):
+            def _spec(self) -> Spec:
+                for name, loop in super()._spec().loops.items():
+                    if loop.trip and name in scenario.names:
+                        raise JobError(
+                            f"{name} is still tripped from an earlier run ({loop.trip.text}), so nothing was started. "
+                            f"Acknowledge that with `loopwright set {scenario.config_path} {name} --acknowledge`"
+                        )
+                return scenario.spec
+
+            def _take(self, report: Report) -> None:
+                super()._take(report)
+                take(report)
+
+        instance = TestInstance(Project(scenario.config_path, scenario.config))
+        last_words = stack.enter_context(ExitStack())  # which come after the instance has stopped
+        self._supervisor = stack.enter_context(instance).supervisor
+        last_words.callback(lambda: check_end(self._supervisor.ended))
+        announce(instance.spec, err)
+        instance.start()
+
+
+class VirtualPLCStage(_RealTimeStage):
+    bench: Bench
+
+    def __init__(self, scenario: Scenario, tick: float, seed: int) -> None:
+        super().__init__(scenario, tick)
+        self.bench = Bench(scenario, monotonic, seed)
+
+    def _start(self, stack: ExitStack) -> None:
+        spec, links = _in_registers(self.scenario.spec), {}
+        for name, link in spec.links.items():
+            terminals = terminals_of(spec.loops.values(), name)
+            server = stack.enter_context(LinkServer(BenchLink(self.bench, terminals), terminals, self.bench.lock))
+            settings = {"host": server.host, "port": server.port, "device_id": 1, "write_function": None}
+            links[name] = LinkSpec(name, "modbus-tcp", name, link.timeout, settings)
+        self._supervisor = stack.enter_context(Supervisor(replace(spec, links=links), self._take))
+        self._supervisor.wait_until_started()
+
+
+def _in_registers(spec: Spec) -> Spec:
+    """Every point moved to a float of its own, which can hold any raw value and NaN, with its scaling kept."""
+    width = codec.width("float64")
+    addresses = {(name, table): count(0, width) for name in spec.links for table in ("holding", "input")}
+    loops = {}
+    for name, loop in spec.loops.items():
+        moved: dict[str, Any] = {}
+        for key in POINTS:
+            if isinstance(signal := getattr(loop, key), Signal):
+                table: Any = "holding" if key == "output" else "input"
+                moved[key] = replace(signal, point=Point(table, next(addresses[signal.link, table]), "float64"))
+        loops[name] = replace(loop, **moved)
+    return replace(spec, loops=loops)

@@ -1,0 +1,10 @@
+"""The ways in which a scenario can run."""
+
+from enum import StrEnum
+
+
+class Way(StrEnum):
+    SIL = "sil"  # our loops on the simulated plants, in virtual time
+    VIRTUAL_PLC = "virtual-plc"  # our control process in real time, with the plants behind Modbus TCP on loopback
+    RIG = "rig"  # our control process in real time, through the links of a configuration
+    PLANT = "plant"  # their controller, with us as the plants in real time
