@@ -13,6 +13,7 @@ from loopwright.tuning.fit.structures import Array, Structure
 
 WANDERS = (0.0, *np.geomspace(1e-4, 100.0, 13).tolist())
 WANDER_EVIDENCE = 3.0  # in chi-squared: what the random walk must gain before it is believed
+DRIFT_EVIDENCE = 8.0  # likewise for a ramp, which a mere load or wander imitates all too well
 CONTENDING = 30.0  # in score: a candidate further behind the best is not worth more work
 SLOWEST_ZERO = (0.25, 1.0)  # record lengths, right and left half-plane; a slower zero is imitating a disturbance
 
@@ -26,7 +27,7 @@ class Entry:
 
     @property
     def score(self) -> float:
-        return self.problem.score(self.solution)
+        return self.problem.score(self.solution) + DRIFT_EVIDENCE * (self.problem.start is Start.DRIFTING)
 
     @property
     def sign(self) -> int:
@@ -53,6 +54,7 @@ def search(problem: Problem, starts: list[Start], foptd_only: bool, fit_wander: 
             rival = min((entry.score for entry in entries), default=math.inf) + CONTENDING
             hopeless = assumed.score(trial) > rival + 5 * CONTENDING
             entries.append(Entry(assumed, trial if hopeless else assumed.refine(trial, rival)))
+    entries += _leaky(min(entries, key=lambda entry: entry.score), [entry.problem for entry in entries])
     distinct: dict[tuple[Structure, Start, int], Entry] = {}
     for entry in sorted(entries, key=lambda entry: entry.score):
         if _credible(entry.solution, len(problem.u)):
@@ -94,6 +96,18 @@ def _explore(problem: Problem, foptd_only: bool) -> list[Solution]:
         if min(abs(pole) for pole in parent.structure.poles(parent.shape.tolist())) * samples < 3:
             add(structure, [*_seeds(structure, parent), *_seeds(structure, lagging)])
     return found
+
+
+def _leaky(best: Entry, problems: list[Problem]) -> Iterator[Entry]:
+    """The best model with a slow lag for its integrator. Searches from other seeds stall where that lag is endless."""
+    solution = best.solution
+    if structure := kinds.LEAKY.get(solution.structure):
+        values, samples = solution.shape.tolist(), len(best.problem.u)
+        delay, others = solution.structure.delay(values), solution.structure.poles(values)[1:]
+        seeds = [_shape(structure, delay, sorted([-rate / samples, *others], key=abs)) for rate in (0.05, 0.2, 0.8)]
+        for problem in dict.fromkeys(problems):
+            trials = [problem.solve(structure, np.clip(seed, *structure.bounds(samples))) for seed in seeds]
+            yield Entry(problem, problem.refine(min(trials, key=problem.score), best.score + CONTENDING))
 
 
 def _lags(delay: float, samples: int) -> tuple[float, ...]:

@@ -73,3 +73,5 @@ INTEGRATING_ZERO = Structure("integrating with a lag and a zero", integrator=Tru
 THIRD = Structure("third order", lag=True, pair=True)
 INTEGRATING_PAIR = Structure("integrating with two lags", integrator=True, pair=True)
 THIRD_ZERO = Structure("third order with a zero", lag=True, pair=True, zero=True)
+
+LEAKY = {INTEGRATING_LAG: SECOND, INTEGRATING_ZERO: SECOND_ZERO, INTEGRATING_PAIR: THIRD}

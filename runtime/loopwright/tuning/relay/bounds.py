@@ -7,6 +7,8 @@ from dataclasses import dataclass
 # A slow scan suggests a slow plant, but fast scans are used on slow plants too, so the wait shrinks more slowly than dt.
 PATIENCE = 1200.0
 FEWEST_WAITED = 400  # samples, so that a very slow scan still sees a long delay out
+PEAK_ROOM = 0.5  # of the way from the centre of the cycles to the PV limit: where their peaks are aimed
+ONE_SIDED = 0.25  # with less than this share of its reach on one side, the relay keeps to the other
 WAITS = 20  # the default deadline, in such waits
 MOST_SAMPLES = 5_000_000  # 160 MB while the test runs
 
@@ -25,6 +27,12 @@ class Bounds:
     cautious: bool
     wait: int
     deadline: int
+
+    @property
+    def coasts(self) -> bool:
+        """Whether the cycles will be away from the start, so that the first move is left to coast and not reversed."""
+        lesser, greater = sorted(self.reach(self.output, side) for side in (1, -1))
+        return self.setpoint is not None or lesser < ONE_SIDED * greater
 
     def clamp(self, output: float) -> float:
         return min(max(output, self.low), self.high)

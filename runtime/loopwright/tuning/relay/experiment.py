@@ -2,22 +2,21 @@
 
 import math
 from array import array
+from collections.abc import Callable
 from enum import StrEnum
+from functools import partial
 
 from loopwright.errors import TuningError
 from loopwright.tuning.record import Record
+from loopwright.tuning.relay.approach import Approach, Arrival
 from loopwright.tuning.relay.bounds import checked_bounds
 from loopwright.tuning.relay.cycles import Cycles
-from loopwright.tuning.relay.probe import Probe
+from loopwright.tuning.relay.probe import Answer, Probe
+from loopwright.tuning.relay.schedule import FEWEST_LEGS, Schedule
 from loopwright.tuning.relay.signals import Sensor, Series
 
 LISTEN = 10  # readings before the first move; the noise goes on being measured after it
-FEWEST_LEGS = 3
-MOST_LEGS = 20
-INFORMATION = (
-    5e4  # the sum of (PV swing / noise)^2 over the samples that puts the gain at the cycle's frequency within 0.5 %
-)
-LONGEST_GAP = (10, 1.0)  # a gap in the readings may last this many samples, or seconds, or as long as the PV coasts
+LONGEST_GAP = (10, 1.0)  # a gap in the readings may last this many samples or seconds, whichever is longer
 
 
 class Phase(StrEnum):
@@ -27,6 +26,9 @@ class Phase(StrEnum):
     CYCLING = "relay cycles"
     FINISHED = "finished"
     FAILED = "failed"
+
+
+PROGRESS = {Phase.PROBING: 0.05, Phase.APPROACHING: 0.15, Phase.CYCLING: 0.35}  # as each phase begins
 
 
 class RelayTest:
@@ -50,10 +52,9 @@ class RelayTest:
         self._raw_pv, self._raw_output = array("d"), array("d")
         self._pv, self._outputs = Sensor(coarsest=0.03 * (pv_limits[1] - pv_limits[0])), Series()
         self._output = self._bounds.output
-        self._probe: Probe | None = None
-        self._cycles: Cycles | None = None
-        self._gap = self._legs_seen = 0
-        self._legs_wanted = FEWEST_LEGS + 2 * (setpoint is not None)
+        self._stage: Callable[[], float] = self._listen
+        self._schedule: Schedule | None = None
+        self._gap = 0
         self._phase = Phase.LISTENING
         self._progress = 0.0
         self._failure: str | None = None
@@ -127,33 +128,50 @@ class RelayTest:
         low, high = self._bounds.pv_limits
         if self._pv.latest < low or self._pv.latest > high:
             raise TuningError(self._outside(low, high))
-        if self._cycles:
-            self._cycle(self._cycles)
-        elif self._probe:
-            self._ask(self._probe)
-        elif len(self._pv) >= LISTEN:
-            self._probe, self._phase, self._progress = Probe(self._bounds, self._pv), Phase.PROBING, 0.05
-            self._ask(self._probe)
+        self._output = self._stage()
 
-    def _ask(self, probe: Probe) -> None:
-        self._output = probe.step()
-        if probe.answer:
-            self._cycles = Cycles(self._bounds, self._pv, self._outputs, probe.answer)
-            self._cycle(self._cycles)
+    def _listen(self) -> float:
+        if len(self._pv) < LISTEN:
+            return self._bounds.output
+        return self._enter(Phase.PROBING, partial(self._probe, Probe(self._bounds, self._pv)))
 
-    def _cycle(self, cycles: Cycles) -> None:
-        self._output = cycles.step()
-        self._phase = Phase.CYCLING if cycles.arrived else Phase.APPROACHING
-        legs = cycles.legs
-        if len(legs) != self._legs_seen:
-            self._legs_seen = len(legs)
-            if len(legs) >= self._legs_wanted:
-                information = sum((leg.end - leg.start) * leg.peak**2 / 2 for leg in legs)
-                if information >= INFORMATION * self._pv.noise**2 or len(legs) >= MOST_LEGS:
-                    self._phase, self._progress = Phase.FINISHED, 1.0
-                    return
-                self._legs_wanted += 1
-        self._progress = max(self._progress, 0.15 + 0.1 * cycles.arrived + 0.75 * len(legs) / self._legs_wanted)
+    def _probe(self, probe: Probe) -> float:
+        output, answer, bounds = probe.step(), probe.answer, self._bounds
+        if answer is None:
+            return output
+        self._pv.calm = False
+        if not bounds.coasts:
+            return self._start_cycles(answer, None)
+        approach = Approach(bounds, self._pv, self._outputs, answer)
+        phase = Phase.PROBING if bounds.setpoint is None else Phase.APPROACHING
+        return self._enter(phase, partial(self._approach, approach, answer))
+
+    def _approach(self, approach: Approach, answer: Answer) -> float:
+        output, setpoint = approach.step(), self._bounds.setpoint
+        if setpoint is not None:
+            covered = (self._pv.latest - answer.origin) / (setpoint - answer.origin or math.inf)
+            self._advance(PROGRESS[Phase.APPROACHING], PROGRESS[Phase.CYCLING], covered)
+        return self._start_cycles(answer, approach.arrival) if approach.arrival else output
+
+    def _start_cycles(self, answer: Answer, arrival: Arrival | None) -> float:
+        self._schedule = Schedule(
+            Cycles(self._bounds, self._pv, self._outputs, answer, arrival), self._pv, self._outputs
+        )
+        return self._enter(Phase.CYCLING, partial(self._cycle, self._schedule))
+
+    def _cycle(self, schedule: Schedule) -> float:
+        output = schedule.step()
+        self._advance(PROGRESS[Phase.CYCLING], 1.0, schedule.share)
+        if schedule.share >= 1:
+            self._phase = Phase.FINISHED
+        return output
+
+    def _enter(self, phase: Phase, stage: Callable[[], float]) -> float:
+        self._phase, self._stage, self._progress = phase, stage, max(self._progress, PROGRESS[phase])
+        return stage()
+
+    def _advance(self, start: float, end: float, share: float) -> None:
+        self._progress = max(self._progress, min(start + (end - start) * share, end))
 
     def _miss(self) -> None:
         self._gap += 1
@@ -165,19 +183,18 @@ class RelayTest:
             )
 
     def _time_out(self) -> None:
-        if (
-            self._legs_seen >= FEWEST_LEGS
-        ):  # the cycles beyond these only sharpen the model; the fit judges what there is
+        legs = len(self._schedule.cycles.legs) if self._schedule else 0
+        if legs >= FEWEST_LEGS:  # further ones only sharpen the model, and the fit judges what there is
             self._phase, self._progress = Phase.FINISHED, 1.0
             return
         doing = {
             Phase.APPROACHING: f"with the PV at {self._pv.latest:.4g}, short of the setpoint",
-            Phase.CYCLING: f"after {self._legs_seen} of {FEWEST_LEGS} half cycles",
+            Phase.CYCLING: f"after {legs} of {FEWEST_LEGS} half cycles",
         }.get(self._phase, "before the PV had answered")
         raise TuningError(f"the test timed out at {self.timeout:g} s, {doing}. Raise tune.timeout or tune.amplitude.")
 
     def _outside(self, low: float, high: float) -> str:
         where = f"{self._pv.latest:.4g}, outside its limits of {low:g} to {high:g}"
-        if self._probe is None:
+        if self._phase is Phase.LISTENING:
             return f"the PV is {where}. Bring it inside them first, or widen the limits."
         return f"the PV reached {where}. Lower tune.amplitude, or tune further from that limit."

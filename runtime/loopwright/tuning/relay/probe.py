@@ -8,28 +8,30 @@ from loopwright.tuning.relay.bounds import Bounds
 from loopwright.tuning.relay.signals import BLOCKS, Sensor, wander
 
 # The output doubles whenever the elapsed time does, so a strong plant answers while it is still small.
-FIRST_STAIR = 5  # samples
-DOUBLINGS = 4  # the full amplitude is reached after 40 samples
-CAUTIOUS_DOUBLINGS = 7  # and after 320 where the amplitude is wide enough to reach a setpoint, or was left open
+FIRST_STAIR = 3  # samples
+DOUBLINGS = 5  # the full amplitude is reached after 48 samples
+CAUTIOUS_DOUBLINGS = 8  # and after 384 where the amplitude is wide enough to reach a setpoint, or was left open
 
 VISIBLE = 5.0  # noise standard deviations
 CLEAR = 25.0  # likewise: enough to go on without waiting for more
 ENOUGH_ROOM = 0.15  # of the way to the PV limit: more than a disturbance or most inverse responses cover
+COASTING_ROOM = 0.05  # of that way, if nothing will brake the PV: two slow lags can carry it ten times as far
 FORESEEN_ROOM = 0.7  # of the way to the limit, if the PV keeps its slope for as long as it took to answer
-OUTLAST = (
-    2.5,
-    6.0,
-)  # a clear or a faint answer is watched until this many times its onset: an inverse one turns by then
+QUIET = 0.05  # an answer starts where it last passed this share of its size
+OUTLAST = 2.0  # a clear answer is watched until this many times its onset; an inverse response has turned by then
+OUTLAST_FAINT = 5.0  # and a faint or rough one, which could be a disturbance, until this many
+SHORTEST = 64  # samples of watching, where the PV's limits do not end it sooner
 
 
 @dataclass(frozen=True)
 class Answer:
-    """The PV went from `origin` by `moved`, starting `onset` samples after the first stair. The last stair was `move`."""
+    """In `age` samples the PV went from `origin` by `moved`, starting after `onset`. The last stair was `move`."""
 
     origin: float
     moved: float
     move: float
     onset: int
+    age: int
     levelled: bool
 
 
@@ -51,49 +53,50 @@ class Probe:
         window = max(1, age // 12)
         moved = self._pv.level(window) - self._origin
         path = self._pv.blocks(0, len(self._pv), min(BLOCKS, len(self._pv)))
-        noise = max(self._pv.noise, 1e-12 * abs(self._origin))
+        noise = max(self._pv.noise_of_mean(min(window, self._start)), 1e-12 * abs(self._origin))
         if abs(moved) <= VISIBLE * noise:
             self._onset, self._farthest = 0, 0.0
         else:
+            # Beside a large answer, a small disturbance that came first no longer counts as its start.
+            quiet = max((i for i, value in enumerate(path) if (value - self._origin) / moved < QUIET), default=-1)
             self._onset = self._onset or max(age, 1)
+            onset = max(self._onset, (quiet + 1) * len(self._pv) // len(path) - self._start)
             self._farthest = max(self._farthest, abs(moved))
-            if self._far_enough(moved, window) or self._watched_enough(moved, age, path):
-                levelled = abs(moved + self._origin - path[-len(path) // 3]) < 0.15 * abs(moved)
-                self.answer = Answer(self._origin, moved, self._move, self._onset, levelled)
+            levelled = max(abs(moved + self._origin - value) for value in path[-len(path) // 3 :]) < 0.2 * abs(moved)
+            answer = Answer(self._origin, moved, self._move, onset, age, levelled)
+            if self._far_enough(moved, window, onset) or self._watched_enough(answer, path):
+                self.answer = answer
         if self.answer is None and age >= self._bounds.wait:
-            raise TuningError(self._silence(moved, age, max(noise, wander(path))))
+            raise TuningError(self._silence(moved, age))
         if self.answer is None and age >= self._next_stair and abs(self._move) < abs(self._full):
             self._move, self._next_stair = 2 * self._move, 2 * self._next_stair
         return self._bounds.output + self._move
 
-    def _far_enough(self, moved: float, window: int) -> bool:
-        room, setpoint = self._bounds.room(self._origin, moved), self._bounds.setpoint
-        foreseen = (moved + self._pv.slope(window) * self._onset) * math.copysign(1.0, moved)
-        if setpoint is not None and 0 < moved / (setpoint - self._origin or math.inf) < 1:
-            return abs(moved) >= ENOUGH_ROOM * room or foreseen >= FORESEEN_ROOM * room
-        return abs(moved) >= ENOUGH_ROOM * room or foreseen >= FORESEEN_ROOM * room
-
-    def _watched_enough(self, moved: float, age: int, path: list[float]) -> bool:
-        clear = abs(moved) >= CLEAR * self._pv.noise
-        if age < OUTLAST[not clear] * self._onset or abs(moved) < 0.9 * self._farthest:
+    def _far_enough(self, moved: float, window: int, onset: int) -> bool:
+        if abs(moved) <= VISIBLE * self._pv.noise:
             return False
-        if age < FIRST_STAIR * 2**DOUBLINGS or (not clear and abs(self._move) < abs(self._full)):
+        room = self._bounds.room(self._origin, moved)
+        foreseen = (moved + self._pv.slope(max(window, 2)) * onset) * math.copysign(1.0, moved)
+        if self._bounds.coasts and abs(moved) >= max(COASTING_ROOM * room, 2 * VISIBLE * self._pv.noise):
+            return True
+        return abs(moved) >= ENOUGH_ROOM * room or (foreseen >= FORESEEN_ROOM * room and abs(moved) >= QUIET * room)
+
+    def _watched_enough(self, answer: Answer, path: list[float]) -> bool:
+        size, age = abs(answer.moved), answer.age
+        if age < SHORTEST or (size < 0.9 * self._farthest and not answer.levelled):
             return False
         # A steady drift is a straight line, and a slow disturbance is as rough as it is large. An answer is neither.
         chord = (path[-1] - path[0]) / (len(path) - 1)
-        bend = max(abs(value - path[0] - chord * i) for i, value in enumerate(path))
-        return bend > 0.1 * abs(moved) and abs(moved) > 4 * wander(path)
+        bent = max(abs(value - path[0] - chord * i) for i, value in enumerate(path)) > 0.1 * size
+        if bent and size >= max(CLEAR * self._pv.noise, 4 * wander(path)):
+            return age >= OUTLAST * answer.onset
+        return self._move == self._full and age >= OUTLAST_FAINT * max(answer.onset, self._next_stair // 2)
 
-    def _silence(self, moved: float, age: int, noise: float) -> str:
+    def _silence(self, moved: float, age: int) -> str:
         bounds = self._bounds
-        seen = f"in {age * bounds.dt:.3g} s at an output of {bounds.output + self._move:g}"
-        if abs(moved) > VISIBLE * noise:
-            return (
-                f"the PV moved by {moved:.3g} {seen}, but not yet in a way that tells an answer from a drift. "
-                "Let the process settle first, or raise tune.timeout if it is slow."
-            )
         return (
-            f"the PV moved only {abs(moved):.2g} {seen}, too little to tell from its noise of {noise:.2g}. "
+            f"the PV moved only {abs(moved):.2g} in {age * bounds.dt:.3g} s at an output of "
+            f"{bounds.output + self._move:g}, too little to tell from its noise of {self._pv.noise:.2g}. "
             f"{bounds.more_output(self._move)}, check that the actuator is enabled and the sensor in place, "
             "or raise tune.timeout if the process is slow."
         )

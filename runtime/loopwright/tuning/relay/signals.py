@@ -51,6 +51,7 @@ class Sensor(Series):
         super().__init__()
         self.latest = math.nan
         self.noise = 0.0
+        self.calm = True  # the noise is measured until this is cleared: a briskly cycling PV would pass for noise
         self._coarsest, self._quantum = coarsest, math.inf
         self._recent: deque[float] = deque(maxlen=5)
         self._bends: deque[float] = deque(maxlen=64)
@@ -59,7 +60,7 @@ class Sensor(Series):
         recent = self._recent
         if recent and 0 < abs(pv - recent[-1]) < min(self._quantum, self._coarsest):
             self._quantum = abs(pv - recent[-1])
-        if len(recent) >= 2:
+        if len(recent) >= 2 and self.calm:
             self._bends.append(abs(pv - 2 * recent[-1] + recent[-2]))
             # The median second difference of white noise is 1.65 times its size, and neither spikes nor a trend move it.
             self.noise = sorted(self._bends)[len(self._bends) // 2] / 1.65
@@ -68,11 +69,15 @@ class Sensor(Series):
         recent.append(pv)
         if len(recent) == 5:
             median = sorted(recent)[2]
-            moving = sorted(abs(b - a) for a, b in pairwise(recent))[1]
+            moving = min(abs(b - a) for a, b in pairwise(recent))
             self.latest = pv if abs(pv - median) <= SPIKE * self.noise + 3 * moving else median
             while len(self) < 4:  # the first readings had no neighbours to be checked against
                 self.append(median)
             self.append(self.latest)
+
+    def noise_of_mean(self, window: int) -> float:
+        """Real noise is seldom white for long, so averaging is trusted to divide it by 3 at most."""
+        return self.noise / min(math.sqrt(window), 3.0)
 
     def miss(self) -> None:
         if len(self):

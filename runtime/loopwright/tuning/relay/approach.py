@@ -1,0 +1,128 @@
+"""The way to an operating point whose holding output is unknown. Time is counted in samples.
+
+First the output goes back to where it was, and the PV coasts: that shows how much a pulse of output moves it, and how
+late. A controller that is safe for any plant with that pulse response then takes it to the setpoint.
+"""
+
+import math
+from dataclasses import dataclass
+
+from loopwright.errors import TuningError
+from loopwright.tuning.relay.bounds import PEAK_ROOM, Bounds
+from loopwright.tuning.relay.probe import Answer
+from loopwright.tuning.relay.signals import Sensor, Series
+
+SPENT = 0.1  # of its fastest pace: the PV has stopped coasting
+LONGEST_COAST = 20  # times the probe's length; a PV that still moves by then is drifting
+LOOP_GAIN = (
+    0.6  # over one coasting time; an integrator with that much dead time rings above 0.37 and is unstable at 1.57
+)
+MEMORY = 2  # coasting times over which the holding output is averaged
+NEAR = (0.25, 0.1)  # the relay takes over within these shares of the room beyond the setpoint, and of the way to it
+
+
+@dataclass(frozen=True)
+class Arrival:
+    """Where the relay starts: it cycles `size` either side of `holding`, and the PV coasts for `lead` after a switch."""
+
+    centre: float
+    holding: float
+    size: float
+    sign: int
+    lead: int
+    swing: float
+
+
+class Approach:
+    """Without a setpoint, this finds a centre for a one-sided relay: a little below where the PV coasted to."""
+
+    def __init__(self, bounds: Bounds, pv: Sensor, outputs: Series, answer: Answer) -> None:
+        self._bounds, self._pv, self._outputs, self._answer = bounds, pv, outputs, answer
+        self._cut = len(pv)
+        self._peak, self._peak_time, self._fastest = answer.moved, len(pv), 0.0
+        self._lead = 0  # 0 while the PV coasts
+        # The PV's steepest slope after a unit step of the output: if only the end of the probe counted, and if all did.
+        self._rate = self._least_rate = 0.0
+        self._saturated_since = len(pv)
+        self.arrival: Arrival | None = None
+
+    def step(self) -> float:
+        if not self._lead:
+            self._coast()
+        if not self._lead:
+            return self._bounds.output
+        if self._bounds.setpoint is None:
+            self._arrive(self._answer.origin + 0.6 * self._peak, self._bounds.output)
+            return self._bounds.output
+        return self._drive(self._bounds.setpoint)
+
+    def _coast(self) -> None:
+        answer, now = self._answer, len(self._pv)
+        age = now - self._cut
+        window = max(2, (answer.onset + age) // 6)
+        moved = self._pv.level(max(window // 2, 1)) - answer.origin
+        pace = self._pv.slope(window) * math.copysign(1.0, self._peak)
+        self._fastest = max(self._fastest, pace)
+        if abs(moved) > abs(self._peak):
+            self._peak, self._peak_time = moved, now
+        spent = pace <= SPENT * self._fastest and now - self._peak_time >= window * (pace <= 0)
+        if (spent and age > 1.2 * answer.onset) or age > LONGEST_COAST * answer.age:
+            self._lead = max(self._peak_time - self._cut, answer.onset, 3)
+            span = min(self._lead, answer.age)
+            pulse = (self._outputs.mean(self._cut - span, self._cut) - self._bounds.output) * span
+            whole = (self._outputs.mean(self._cut - answer.age, self._cut) - self._bounds.output) * answer.age
+            self._rate, self._saturated_since = self._peak / pulse, now
+            self._least_rate = self._rate * max(pulse / whole, 0.4)
+
+    def _drive(self, setpoint: float) -> float:
+        bounds, lead, origin = self._bounds, self._lead, self._answer.origin
+        window = max(lead // 4, 1)
+        pv = self._pv.level(window) + self._pv.slope(window) * window / 2
+        error = setpoint - pv
+        holding = self._holding(pv)
+        wanted = holding + LOOP_GAIN * error / (self._rate * lead)
+        output = bounds.clamp(wanted)
+        room = min(bounds.room(setpoint, 1), bounds.room(setpoint, -1))
+        near = min(NEAR[0] * room, max(NEAR[1] * abs(setpoint - origin), 0.5 * abs(self._peak)))
+        if abs(error) <= (3 * self._pv.noise_of_mean(window) + near * (output == wanted)):
+            self._arrive(setpoint, self._holding(setpoint))
+        elif output == wanted:
+            self._saturated_since = len(self._pv)
+        else:
+            self._check_reach(setpoint, output, error)
+        return output
+
+    def _holding(self, pv: float) -> float:
+        """The recent output less what went into moving the PV, scaled along the way from the start to `pv`."""
+        now, lead, start = len(self._pv), self._lead, self._bounds.output
+        span = min(MEMORY * lead, now - lead // 2 - 1)
+        output = self._outputs.mean(now - span - lead // 2 - 1, now - lead // 2 - 1)
+        held = output - self._pv.slope(span // 2) / self._least_rate
+        scale = (pv - self._answer.origin) / (self._pv.level(span) - self._answer.origin or math.inf)
+        return self._bounds.clamp(start + (held - start) * min(max(scale, 0.5), 1.5))
+
+    def _check_reach(self, setpoint: float, output: float, error: float) -> None:
+        """With the output at its bound, extrapolate the PV's rise as a first-order lag."""
+        start, now = self._saturated_since + self._lead, len(self._pv)
+        if now - start < 6 * self._lead:
+            return
+        first, middle, last = (value * math.copysign(1.0, error) for value in self._pv.blocks(start, now, 3))
+        earlier, later = middle - first - self._pv.noise / 2, last - middle + self._pv.noise / 2
+        to_come = later**2 / (earlier - later) if earlier > later else math.inf
+        if later <= self._pv.noise or 1.5 * to_come < abs(error):
+            final = (
+                self._pv.level(self._lead) + (math.copysign(to_come, error) if later > self._pv.noise else 0.0) / 1.5
+            )
+            raise TuningError(
+                f"the setpoint {setpoint:g} is out of reach: at an output of {output:g} the PV levels off near "
+                f"{final:.3g}. {self._bounds.more_output(error * self._rate)}, check the actuator and the sensor, "
+                "or tune at a setpoint that the process can hold."
+            )
+
+    def _arrive(self, centre: float, holding: float) -> None:
+        room = min(self._bounds.room(centre, 1), self._bounds.room(centre, -1))
+        if self._bounds.setpoint is None:
+            room = self._bounds.room(self._answer.origin + self._peak, self._peak)
+        safe = 0.7 * PEAK_ROOM * room / abs(self._rate * self._lead)
+        size = min(safe, max(2 * abs(self._answer.move), abs(holding - self._bounds.output)))
+        self.arrival = Arrival(centre, holding, size, 1 if self._rate > 0 else -1, self._lead, abs(self._peak))
