@@ -40,7 +40,8 @@ class Control:
     def _approach(self, target: float, pv: float) -> None:
         ramp = self._spec.setpoint_ramp * self._spec.dt
         if math.isnan(self.setpoint):
-            self.setpoint = target if ramp == math.inf and self._balance == 1 else pv
+            self.setpoint, left = target if ramp == math.inf and self._balance == 1 else pv, self._balance
         else:
-            self.setpoint = toward(self.setpoint, target, min(ramp, abs(target - self.setpoint) / self._balance))
-        self._balance = 1 if self.setpoint == target else max(self._balance - 1, 1)
+            step = min(ramp, abs(target - self.setpoint) / self._balance)
+            self.setpoint, left = toward(self.setpoint, target, step), self._balance - 1
+        self._balance = 1 if self.setpoint == target else max(left, 1)

@@ -36,7 +36,7 @@ class Claim:
     """Holds a configuration against a second instance, for the length of a `with` block."""
 
     def __init__(self, config: Path) -> None:
-        self._config, self._address = config, _address(config)
+        self._config, self._address, self._owner = config, _address(config), _me()
         self._serving: threading.Thread | None = None
         self._closing = False
 
@@ -75,7 +75,7 @@ class Claim:
             except OSError:
                 time.sleep(0.1)  # out of descriptors, perhaps
                 continue
-            if _peer(connection) in (0, _me()):
+            if _peer(connection) in (0, self._owner):
                 threading.Thread(target=_answer, args=(connection, operations), daemon=True).start()
             else:
                 connection.close()

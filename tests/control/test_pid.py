@@ -1,0 +1,188 @@
+import math
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from loopwright import PID, Gains
+from loopwright_sim import LinearPlant
+
+DT = 0.1
+LIMITS = (0.0, 100.0)
+NAN = math.nan
+
+signs = st.sampled_from([1, -1])
+integrating = st.builds(
+    Gains,
+    kp=st.builds(lambda size, sign: size * sign, st.floats(0.01, 50), signs),
+    ti=st.floats(0.5, 500),
+    td=st.just(0.0) | st.floats(0.01, 20),
+    b=st.floats(0, 3),
+    c=st.floats(0, 3),
+)
+any_gains = integrating | integrating.map(lambda gains: replace(gains, ti=math.inf))
+readings = st.floats(-200, 200)
+histories = st.lists(st.tuples(readings, readings), min_size=1, max_size=30)
+
+
+def run(pid, samples):
+    return [pid.step(*sample) for sample in samples]
+
+
+@given(
+    any_gains,
+    st.sampled_from([LIMITS, (-math.inf, math.inf), (5.0, math.inf)]),
+    st.just(math.inf) | st.floats(0.1, 100),
+    st.lists(st.tuples(*[st.floats() | readings] * 3, st.none() | st.floats()), max_size=30),
+)
+def test_output_is_finite_and_within_both_limits_whatever_comes_in(gains, limits, rate, samples):
+    pid = PID(gains, DT, limits, rate_limit=rate)
+    last = pid.output
+    for output in run(pid, samples):
+        assert type(output) is float
+        assert math.isfinite(output) and limits[0] <= output <= limits[1]
+        assert abs(output - last) <= rate * DT + 1e-9
+        assert all(map(math.isfinite, (pid.p, pid.i, pid.d)))
+        last = output
+
+
+@given(any_gains, histories, histories, st.sampled_from([NAN, math.inf, -math.inf]))
+def test_one_bad_reading_leaves_no_trace(gains, before, after, bad):
+    hit, spared = PID(gains, DT, LIMITS), PID(gains, DT, LIMITS)
+    held = run(hit, before)[-1]
+    run(spared, before)
+    assert hit.step(50, bad) == held
+    assert run(hit, after) == run(spared, after)
+
+
+@given(any_gains, histories)
+def test_negative_gain_mirrors_positive_gain(gains, samples):
+    pid, mirror = (
+        PID(gains, DT, (-20, 100), rate_limit=50),
+        PID(replace(gains, kp=-gains.kp), DT, (-100, 20), rate_limit=50),
+    )
+    assert run(mirror, samples) == [-output for output in run(pid, samples)]
+
+
+@given(any_gains, histories, st.floats(*LIMITS), readings, readings, readings)
+def test_manual_holds_and_auto_starts_from_it(gains, samples, manual, setpoint, pv, feedforward):
+    pid = PID(gains, DT, LIMITS)
+    run(pid, samples)
+    pid.set_manual(manual)
+    assert set(run(pid, samples)) == {manual}
+    pid.set_auto()
+    assert pid.step(setpoint, pv, feedforward) == pytest.approx(manual, abs=1e-8)
+
+
+@given(any_gains, any_gains, readings, readings)
+def test_a_gain_change_moves_the_output_by_no_more_than_one_step_of_the_new_integral(old, new, setpoint, pv):
+    pid = PID(old, DT, output=40)
+    before = run(pid, [(setpoint, pv)] * 3)[-1]
+    pid.gains = new
+    assert pid.step(setpoint, pv) - before == pytest.approx(new.ki * DT * (setpoint - pv), abs=1e-7)
+
+
+@given(integrating, st.floats(1, 100), signs)
+def test_the_output_leaves_its_limit_as_soon_as_the_error_turns(gains, size, sign):
+    pid = PID(replace(gains, td=0, ti=min(gains.ti, 5 * abs(gains.kp))), DT, LIMITS, output=50)
+    error = size * sign * math.copysign(1, gains.kp)
+    limit = LIMITS[sign > 0]
+    assert run(pid, [(20, 20 - error)] * 3000)[-1] == pytest.approx(limit)
+    assert abs(run(pid, [(20, 20 + error / 100)] * 2)[-1] - limit) > 1e-6
+
+
+def test_ten_minutes_of_saturation_from_cold_end_without_overshoot():
+    oven, pid = LinearPlant([3.0], [900, 1], 10, pv=20), PID(Gains(kp=10, ti=120), 1.0, LIMITS)
+    pvs, outputs = [], []
+    for _ in range(3000):
+        pvs.append(oven.pv)
+        outputs.append(pid.step(220, oven.pv))
+        oven.advance(outputs[-1], 1.0)
+    assert outputs[:600] == [100] * 600
+    assert max(pvs) < 221 and pvs[-1] == pytest.approx(220, abs=0.01)
+
+
+def test_a_rate_limit_does_not_wind_the_integral_up():
+    pid = PID(Gains(kp=1, ti=1), DT, LIMITS, rate_limit=1, output=0)
+    assert run(pid, [(50, 0)] * 101)[-1] == pytest.approx(10)
+    assert pid.p + pid.i <= 10 + 1e-9
+
+
+def test_the_integral_settles_at_what_a_stuck_actuator_applies():
+    pid = PID(Gains(kp=2, ti=5), DT, LIMITS, output=30)
+    run(pid, [(51, 50, 0, 30)] * 2000)
+    assert pid.i == pytest.approx(30) and pid.output == pytest.approx(32)
+
+
+def test_an_absurd_reading_is_forgotten():
+    pid = PID(Gains(kp=2, ti=5, td=1), DT, LIMITS, output=30)
+    run(pid, [(50, 50), (50, 1e300), (50, -1e300)] + [(50, 50)] * 2000)
+    assert 0 <= pid.i <= 100 and abs(pid.d) < 1e-9
+
+
+def test_a_setpoint_step_causes_no_derivative_kick():
+    pid = PID(Gains(kp=2, td=10, b=0.5), DT)
+    assert run(pid, [(0, 0), (10, 0)]) == [0, 10]
+
+
+def test_readings_that_resume_after_a_gap_cause_no_spike_and_no_catching_up():
+    pid = PID(Gains(kp=2, ti=10, td=5), DT, output=30)
+    run(pid, [(50, 50)] * 3 + [(50, NAN)] * 600)
+    assert pid.step(50, 45) == pytest.approx(30 + 2 * 5, abs=2 / 10 * 5 * DT)
+    assert pid.d == 0
+
+
+def test_the_terms_and_the_feedforward_add_up_to_the_output():
+    pid = PID(Gains(kp=2, ti=10, td=1), DT)
+    output = run(pid, [(5, 1, 7), (5, 2, 7)])[-1]
+    assert (pid.p, pid.i, pid.d) == pytest.approx((6, 0.11, -10))
+    assert output == pytest.approx(6 + 0.11 - 10 + 7)
+
+
+@pytest.mark.parametrize("gains", [Gains(0.8), Gains(0.8, td=0.5), Gains(0.6, 3), Gains(0.9, 2.5, 0.6, 1.4, 1.2)])
+def test_the_unsaturated_loop_is_the_one_that_python_control_computes(gains):
+    import control
+
+    s, z = control.tf("s"), control.tf([1, 0], [1], DT)
+    plant = control.ss(control.c2d(2 / ((3 * s + 1) * (s + 1)), DT, "zoh") / z**3)
+    integral = control.ss(control.c2d(gains.ki / s, DT, "tustin")) if gains.ki else 0
+    derivative = control.ss(control.c2d(gains.kd * s / (gains.td / 10 * s + 1), DT, "backward_diff")) if gains.td else 0
+    loop = control.feedback(plant, gains.kp + integral + derivative) * (
+        gains.kp * gains.b + integral + gains.c * derivative
+    )
+    setpoints = np.r_[0.0, np.ones(199)]
+    expected = control.forced_response(loop, np.arange(200) * DT, setpoints).outputs
+
+    pid, ours, pvs = PID(gains, DT), LinearPlant([2], [3, 4, 1], 3 * DT), []
+    for setpoint in setpoints:
+        pvs.append(ours.pv)
+        ours.advance(pid.step(float(setpoint), ours.pv), DT)
+    assert pvs == pytest.approx(expected, abs=1e-8)
+
+
+def test_gains_convert_from_other_forms():
+    assert Gains.from_parallel(-2, -0.5, -6) == Gains(-2, 4, 3)
+    assert Gains.from_parallel(2) == Gains(2)
+    assert Gains.from_series(2, 8, 2) == Gains(2.5, 10, 1.6)
+    assert Gains.from_series(2, td=2) == Gains(2, td=2)
+    assert Gains.from_band(25, 60, pv_span=200) == Gains(2, 60)
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: Gains(1, ti=0), "to switch integral action off"),
+        (lambda: Gains(NAN), "kp"),
+        (lambda: Gains(1, td=-1), "td"),
+        (lambda: Gains(1e300, 1e-300), "too large"),
+        (lambda: Gains.from_parallel(1, -1), "sign"),
+        (lambda: PID(Gains(1), 0), "dt"),
+        (lambda: PID(Gains(1), 1, (100, 0)), "limits"),
+        (lambda: PID(Gains(1), 1).set_manual(NAN), "finite"),
+    ],
+)
+def test_bad_arguments_are_refused(make, message):
+    with pytest.raises(ValueError, match=message):
+        make()

@@ -1,0 +1,37 @@
+import math
+from itertools import groupby
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from loopwright.control.shaping import LowPass, TimeProportioner
+
+
+@given(st.floats(0, 1), st.integers(0, 5), st.integers(0, 5))
+def test_pulses_give_the_duty_on_average_even_below_their_minimum_times(duty, min_on, min_off):
+    pulses = TimeProportioner(10, min_on, min_off)
+    assert sum(pulses.step(duty, tick) for tick in range(1000)) == pytest.approx(1000 * duty, abs=6)
+
+
+@given(
+    st.lists(st.floats(0, 1) | st.sampled_from([0, 1]), min_size=60, max_size=120), st.integers(1, 4), st.integers(1, 4)
+)
+def test_no_pulse_or_pause_is_shorter_than_its_minimum(duties, min_on, min_off):
+    pulses = TimeProportioner(8, min_on, min_off)
+    runs = [(on, len(list(run))) for on, run in groupby(pulses.step(duty, tick) for tick, duty in enumerate(duties))]
+    assert all(length >= (min_on if on else min_off) for on, length in runs[1:-1])
+
+
+def test_a_forced_stop_is_followed_by_the_minimum_pause():
+    pulses = TimeProportioner(10, 2, 4)
+    assert pulses.step(1, 0)
+    pulses.force(False, 1)
+    assert [pulses.step(1, tick) for tick in range(2, 7)] == [False, False, False, True, True]
+
+
+def test_the_filter_starts_at_its_first_sample_and_passes_over_a_bad_one():
+    lag = LowPass(2.0, 0.5)
+    assert lag.step(10) == 10
+    assert math.isnan(lag.step(math.inf))
+    assert [lag.step(20) for _ in range(4)][-1] == pytest.approx(20 - 10 / math.e)

@@ -1,0 +1,137 @@
+import math
+import sqlite3
+import threading
+import time
+from contextlib import closing
+from pathlib import Path
+
+import pytest
+
+from loopwright import Gains
+from loopwright.engine.messages import Event
+from loopwright.engine.spec import Cause, Mode, Trip
+from loopwright.errors import InputError
+from loopwright.store import database, writer
+from loopwright.store.history import History, Remembered
+from loopwright.store.writer import Writer
+from loopwright.tuning.record import Record
+
+NOW = float(int(time.time()))
+AWKWARD = "o'ven\"; DROP TABLE loops; --"
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "a b?#%.db"
+
+
+def writing(path, warnings=None, keep_days=30, max_megabytes=100):
+    return Writer(path, keep_days, max_megabytes, pytest.fail if warnings is None else warnings.append)
+
+
+def test_what_is_written_is_read_back(path):
+    record = Record(0.5, (1.0, 2.0), (3.0, 4.0), output_limits=(0, math.inf), failure="aborted")
+    with writing(path) as store:
+        store.add_samples([(AWKWARD, NOW, math.nan, 2.0, 3.0), ("other", NOW, 0.0, 0.0, 0.0)])
+        store.add_event(Event(NOW, AWKWARD, "trip", AWKWARD))
+        store.add_earlier_gains(AWKWARD, Gains(kp=-2, td=1))
+        store.add_tune(AWKWARD, record)
+        store.remember(AWKWARD, setpoint=5.0, configured_setpoint=None)
+        store.remember(AWKWARD, mode=Mode.MANUAL)
+        store.remember_trip(AWKWARD, Trip(Cause.LINK, "gone"))
+    history = History(path)
+    assert list(history.samples(AWKWARD)) == [(NOW, None, 2, 3)]
+    assert history.events(AWKWARD) == [Event(NOW, AWKWARD, "trip", AWKWARD)] and history.events("other") == []
+    assert history.gains_to_restore(AWKWARD, None) == Gains(kp=-2, td=1)
+    assert history.record(history.tunes()[0].number) == record
+    assert history.remembered()[AWKWARD] == Remembered(5, None, Mode.MANUAL, Trip(Cause.LINK, "gone"))
+
+
+def test_a_history_in_format_1_opens_whole(path):
+    with closing(sqlite3.connect(path)) as old:
+        old.executescript(Path(__file__).with_name("format_1.sql").read_text())
+    with writing(path) as store:
+        assert store.flush()
+    history = History(path)
+    assert history.remembered() == {"oven": Remembered(170, 180, Mode.MANUAL, Trip(Cause.PV_LIMIT, "too hot"))}
+    assert history.events() == [Event(4e9, "oven", "trip", "tripped")]
+    assert list(history.samples("oven")) == [(4e9, 251, 170, 0)]
+    assert history.gains_to_restore("oven", None) == Gains(2, 40, 0, 0.5, 0)
+    assert history.record(1) == Record(0.5, (40, 50), (140, 141), 40, (0, 100), 150, "aborted")
+
+
+def test_samples_wait_for_a_batch(path):
+    with writing(path) as store:
+        store.flush()
+        store.add_samples([("oven", NOW, 1.0, 2.0, 3.0)])
+        assert list(History(path).samples("oven")) == []
+        assert store.flush() and len(list(History(path).samples("oven"))) == 1
+
+
+def test_samples_older_than_the_limit_are_dropped(path, monkeypatch):
+    monkeypatch.setattr(writer, "PRUNE_EVERY", 0)
+    with writing(path, keep_days=2) as store:
+        store.add_samples([("oven", NOW - days * 86_400, days, 0.0, 0.0) for days in (3, 1)])
+    assert [row[1] for row in History(path).samples("oven")] == [1]
+
+
+def test_the_file_stays_near_its_size_limit_by_dropping_the_oldest_samples(path):
+    with writing(path, [], max_megabytes=1) as store:
+        for batch in range(20):
+            store.add_samples([("oven", NOW + 5000 * batch + k + 0.5, 0.1, 0.2, 0.3) for k in range(5000)])
+            store.flush()
+    kept = [row[0] - NOW for row in History(path).samples("oven")]
+    assert path.stat().st_size < 1.5e6 and kept[-1] == 99_999.5 and kept[-1] - kept[0] == len(kept) - 1 > 10_000
+
+
+@pytest.mark.parametrize(
+    ("script", "message"),
+    [
+        (f"PRAGMA application_id = {database.APPLICATION_ID}; PRAGMA user_version = 99; CREATE TABLE t (x)", "newer"),
+        ("CREATE TABLE recipes (x)", "not a Loopwright history"),
+        (None, "not a database"),
+    ],
+)
+def test_a_newer_or_foreign_file_is_refused_and_not_harmed(path, script, message):
+    if script:
+        with closing(sqlite3.connect(path)) as other:
+            other.executescript(script)
+    else:
+        path.write_text("my notes\n" * 100)
+    before, warnings = path.read_bytes(), []
+    with pytest.raises(InputError, match=message):
+        History(path).remembered()
+    with writing(path, warnings) as store:
+        assert not store.flush()
+    assert path.read_bytes() == before and message in warnings[0]
+
+
+def test_a_full_disk_warns_once_and_what_matters_is_written_when_there_is_room_again(path, monkeypatch):
+    def cramped(path):
+        connections.append(database.open_to_write(path))
+        connections[0].execute("PRAGMA max_page_count = 1")
+        return connections[0]
+
+    connections, warnings = [], []
+    monkeypatch.setattr(writer, "open_to_write", cramped)
+    with writing(path, warnings) as store:
+        store.remember_trip("oven", Trip(Cause.LINK, "long " * 9000))
+        store.add_samples([("oven", NOW + k, 0.1, 0.2, 0.3) for k in range(9000)])
+        assert not store.flush() and not store.flush()
+        store._vital.appendleft(("PRAGMA max_page_count = 100000", ()))
+        assert store.flush()
+    assert len(warnings) == 2 and "disk is full" in warnings[0] and "written again" in warnings[1]
+    assert History(path).remembered()["oven"].trip
+
+
+def test_a_stalled_disk_holds_nobody_up_and_fills_no_memory(path, monkeypatch):
+    unstuck, warnings = threading.Event(), []
+    monkeypatch.setattr(writer, "CONFIRM_WAIT", 0.05)
+    monkeypatch.setattr(writer, "MAX_WAITING_SAMPLES", 100)
+    monkeypatch.setattr(writer, "open_to_write", lambda path: unstuck.wait() and database.open_to_write(path))
+    with writing(path, warnings) as store:
+        assert not store.flush() and "not answering" in warnings[0]
+        store.add_samples(("oven", NOW + k, 0.0, 0.0, 0.0) for k in range(1000))
+        monkeypatch.setattr(writer, "CONFIRM_WAIT", 30)
+        unstuck.set()
+    assert [row[0] - NOW for row in History(path).samples("oven")] == list(range(900, 1000))
