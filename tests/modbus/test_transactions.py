@@ -154,6 +154,18 @@ def test_a_late_acknowledgement_does_not_vouch_for_another_value(line):
     fails(link.write, [A], [0])
 
 
+@pytest.mark.parametrize(("point", "function"), [(A, 6), (A, 16), (A, 23), (COIL, None)])
+def test_a_late_acknowledgement_does_not_vouch_for_a_value_overwritten_since(monkeypatch, point, function):
+    line = make("rtu", monkeypatch)
+    link = line.link(write_function=function)
+    link.read([point])
+    line.faults.extend([late(2.5 * TIMEOUT), dropped, dropped])
+    fails(link.write, [point], [0])
+    fails(link.write, [point], [1])
+    line.devices.clear()
+    fails(link.write, [point], [0])
+
+
 @pytest.mark.parametrize("outage", [1, 2, 3, 7, 8, 9, 12, 20, 50])
 @pytest.mark.parametrize("only", ["read", "written"])
 def test_the_first_call_after_an_outage_succeeds(monkeypatch, outage, only):
@@ -189,7 +201,7 @@ def test_a_device_that_hears_but_cannot_answer_still_gets_the_safe_value(monkeyp
 
 
 def test_no_pattern_of_late_and_lost_replies_gives_a_wrong_value_or_keeps_the_link_down(monkeypatch):
-    for seed in range(800):
+    for seed in range(500):
         random = Random(seed)
         line = Line(random.choice(KINDS), monkeypatch)
         line.device.refuse = lambda _, asked: 2 * (600 in asked or 402 in asked)

@@ -38,8 +38,12 @@ class Backlog:
 
     def ahead_of(self, request: Request) -> list[Request]:
         """What has to be settled before `request` is sent: up to the last one whose reply could pass for its own."""
-        ahead = [owed for owed, _ in self._owed]
-        while ahead and (ahead[-1].prefix != request.prefix or interchangeable(ahead[-1], request)):
+        ahead, overwritten = [owed for owed, _ in self._owed], False
+        while ahead:
+            last = ahead[-1]
+            if last.prefix == request.prefix and (overwritten or not interchangeable(last, request)):
+                break
+            overwritten |= last.function not in READS and last.pdu != request.pdu
             ahead.pop()
         return ahead
 
@@ -59,7 +63,7 @@ class Backlog:
 
 
 def interchangeable(earlier: Request, request: Request) -> bool:
-    """The same write twice has the same effect, whichever is acknowledged. The same read twice has an older value."""
+    """The same write twice running has one effect, whichever is acknowledged. The earlier of two reads is stale."""
     return earlier.pdu == request.pdu and request.function not in READS
 
 
