@@ -87,8 +87,10 @@ def test_value_just_past_its_limit_is_not_shown_as_the_limit(run):
 
 
 def test_run_repeats_to_the_bit_from_its_seed(run):
-    timeline = ('{ at = 1, sensor = { fault = "spikes", size = 3, probability = 0.1 } }, '
- '{ at = 1, link = { fault = "lossy", probability = 0.1 } }')
+    timeline = (
+        '{ at = 1, sensor = { fault = "spikes", size = 3, probability = 0.1 } }, '
+        '{ at = 1, link = { fault = "lossy", probability = 0.1 } }'
+    )
     first, again, other = (
         run(timeline, plants=PLANT + "noise = 0.2", seed=seed).trends["a"].output.tobytes() for seed in (1, 1, 2)
     )
@@ -105,8 +107,10 @@ def test_ramps_are_straight_and_a_later_step_ends_them(run):
 
 
 def test_manual_output_load_and_change_of_gain_reach_the_plant(run):
-    timeline = '{ at = 0, mode = "manual", output = 35 }, { at = 100, load = 5, over = 10 }, '
- '{ at = 200, plant = { gain = 1 } }'
+    timeline = (
+        '{ at = 0, mode = "manual", output = 35 }, { at = 100, load = 5, over = 10 }, '
+        "{ at = 200, plant = { gain = 1 } }"
+    )
     trend = run(timeline, top="duration = 300").trends["a"]
     assert at(trend, "pv", 99, 110, 199, 299) == pytest.approx([60, 60 + 10 / math.e, 70, 60], abs=0.03)
 
