@@ -8,17 +8,37 @@ from typing import Any
 from loopwright.engine.messages import LinkStatus, LoopStatus, Sample, State
 from loopwright.engine.spec import LoopSpec, Mode, Spec
 from loopwright.engine.timing import Timing
+from loopwright.store.writer import BATCH_EVERY
 from loopwright.tuning.record import Record
 
 RECENT_SAMPLES = 200_000  # for all loops together: about 40 MB
 RECENT_PER_LOOP = 6000
+OLDER_EVERY = 1.0  # seconds; as often as the history takes a sample by default
+OLDER_SAMPLES = round(1.5 * BATCH_EVERY / OLDER_EVERY)
+
+
+class Recent(deque[Sample]):
+    """Every scan; and a few of those that have dropped out, as a fast loop's do before the history has them."""
+
+    def __init__(self, depth: int) -> None:
+        super().__init__(maxlen=depth)
+        self._older: deque[Sample] = deque(maxlen=OLDER_SAMPLES)
+
+    def append(self, sample: Sample) -> None:
+        if len(self) == self.maxlen and (not self._older or abs(self[0][1] - self._older[-1][1]) >= OLDER_EVERY):
+            self._older.append(self[0])
+        super().append(sample)
+
+    def kept(self) -> list[Sample]:
+        """A copy of both, oldest first. Any thread may ask."""
+        return list(self._older) + list(self)
 
 
 @dataclass
 class LiveLoop:
     spec: LoopSpec
     status: LoopStatus
-    recent: deque[Sample]  # every scan
+    recent: Recent
     stored_at: float = -math.inf  # on the monotonic clock
     progress: tuple[str, float] | None = None  # the phase and progress of a relay test
     record: Record | None = None  # of the latest relay test, once it has ended
@@ -55,7 +75,7 @@ class LiveLoop:
 class Live:
     def __init__(self, spec: Spec) -> None:
         depth = min(RECENT_SAMPLES // len(spec.loops), RECENT_PER_LOOP)
-        self.loops = {name: LiveLoop(loop, _initial(loop), deque(maxlen=depth)) for name, loop in spec.loops.items()}
+        self.loops = {name: LiveLoop(loop, _initial(loop), Recent(depth)) for name, loop in spec.loops.items()}
         for name, loop in spec.loops.items():
             if loop.remote_setpoint:
                 self.loops[name].follows = "remote_setpoint"
@@ -63,6 +83,10 @@ class Live:
                 self.loops[loop.output].follows = name
         self.links: dict[str, LinkStatus] = {}
         self.timing: dict[str, Timing] = {}
+
+    def situation(self) -> object:
+        """Equal to an earlier one unless a loop or a link has changed its state, which always makes an event."""
+        return [loop.status for loop in self.loops.values()], [link.up for link in self.links.values()]
 
     def as_dict(self) -> dict[str, Any]:
         return {

@@ -16,6 +16,37 @@ from loopwright.tuning.record import Record
 
 Row = tuple[float, float | None, float | None, float | None]  # time, PV, setpoint, output; None where there was none
 
+# However long a span is, an envelope reads no more than PROBES * PROBE_ROWS samples of it: a tenth of a second's work,
+# and every sample of a day at the usual interval.
+PROBES, PROBE_ROWS = 4000, 32
+_ENVELOPE = """
+    WITH RECURSIVE probes(k) AS (SELECT 0 UNION ALL SELECT k + 1 FROM probes WHERE k + 1 < :probes),
+    spans AS MATERIALIZED (
+        SELECT k, :since + k * :width AS start, :since + (k + 1) * :width AS stop, (
+            SELECT time FROM samples WHERE loop = :loop AND time >= :since + k * :width
+            ORDER BY time LIMIT 1 OFFSET :rows
+        ) AS unread FROM probes
+    )
+    SELECT min(time), max(time), min(pv), max(pv), min(setpoint), max(setpoint), min(output), max(output),
+        NOT coalesce(max(unread < stop), 0)
+    FROM spans CROSS JOIN samples ON loop = :loop AND time >= start AND time < min(stop, coalesce(unread, stop))
+    GROUP BY k / :each ORDER BY 1
+"""
+
+Extremes = tuple[float | None, float | None]  # the lowest and the highest value; None where there was none
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """The samples between two times, reduced to what a trend can draw of them."""
+
+    first: float
+    last: float
+    pv: Extremes
+    setpoint: Extremes
+    output: Extremes
+    complete: bool = True  # every sample was looked at
+
 
 @dataclass(frozen=True)
 class Remembered:
@@ -72,6 +103,18 @@ class History:
         )
         with reading(self.path) as db:
             yield from db.execute(query, (loop, since, until))
+
+    def envelope(self, loop: str, since: float, until: float, stretches: int) -> list[Stretch]:
+        """The span in so many equal stretches, oldest first and without the empty ones.
+
+        Where it holds too many samples to read quickly, short runs of them are read at even steps.
+        """
+        with reading(self.path) as db:
+            (number,) = db.execute("SELECT max(id) FROM loops WHERE name = ?", (loop,)).fetchone()
+            each = max(PROBES // stretches, 1)
+            steps = {"probes": each * stretches, "each": each, "width": (until - since) / (each * stretches)}
+            rows = db.execute(_ENVELOPE, steps | {"loop": number, "since": since, "rows": PROBE_ROWS})
+            return [Stretch(row[0], row[1], row[2:4], row[4:6], row[6:8], bool(row[8])) for row in rows]
 
     def earlier_gains(self, loop: str | None = None) -> list[EarlierGains]:
         query = "SELECT * FROM earlier_gains WHERE ?1 IS NULL OR loop = ?1 ORDER BY id DESC"

@@ -1,18 +1,30 @@
 """`loopwright run`: run the loops."""
 
 import math
-from typing import Annotated
+from contextlib import nullcontext
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
 from loopwright.cli.arguments import ConfigArgument
-from loopwright.cli.terminal import out
+from loopwright.cli.terminal import out, warn
 from loopwright.errors import InputError, JobError
+
+if TYPE_CHECKING:
+    from loopwright.web.server import WebServer
+
+WEB_HELP = "Serve the operator's page, the HTTP interface and /metrics. A port alone is on loopback."
+NAME_HELP = "A further host name by which browsers reach the page. Repeatable."
 
 
 def command(
     config: ConfigArgument,
     duration: Annotated[float | None, Option(metavar="S", help="Stop after so many seconds.")] = None,
+    web: Annotated[str | None, Option(metavar="HOST:PORT", help=WEB_HELP)] = None,
+    web_name: Annotated[list[str] | None, Option(metavar="NAME", help=NAME_HELP)] = None,
+    tls_cert: Annotated[Path | None, Option(metavar="FILE", help="Serve HTTPS, with this PEM certificate.")] = None,
+    tls_key: Annotated[Path | None, Option(metavar="FILE", help="The certificate's private key.")] = None,
 ) -> None:
     """Run the loops until stopped, then write their safe outputs."""
     from loopwright.cli.running import announce, check_end, keep_running, on_signals, printing_events
@@ -21,10 +33,18 @@ def command(
 
     if duration is not None and not duration > 0:
         raise InputError(f"--duration: must be above 0, not {duration:g}")
-    with Instance(Project.load(config)) as instance, on_signals(instance.supervisor.stop):
+    project = Project.load(config)
+    server = _web_server(web, tls_cert, tls_key, web_name or [])
+    with server or nullcontext(), Instance(project) as instance, on_signals(instance.supervisor.stop):
         announce(instance.spec, out)
+        if server:
+            out.print(server.notice)
+            for warning in server.warnings:
+                warn(warning)
         with printing_events(instance):
             instance.start()
+            if server:
+                server.serve(instance)
             lasted = keep_running(instance, duration or math.inf)
     check_end(instance.supervisor.ended)
     timing = instance.live.timing.values()
@@ -37,3 +57,15 @@ def command(
     ]
     if lasted and tripped:
         raise JobError("\n".join(tripped))
+
+
+def _web_server(
+    address: str | None, certificate: Path | None, key: Path | None, names: list[str]
+) -> "WebServer | None":
+    if address is None:
+        if certificate or key or names:
+            raise InputError("--tls-cert, --tls-key and --web-name go with --web HOST:PORT")
+        return None
+    from loopwright.web.server import WebServer
+
+    return WebServer(address, certificate, key, names)

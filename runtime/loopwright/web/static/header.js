@@ -1,0 +1,55 @@
+// The top of the page: the count of alarms, and whether the values below are fresh.
+
+import { localTime, timeText, write } from "./dom.js";
+import { Refusal, request, unlockToRead } from "./session.js";
+
+const GRACE = 1000; // milliseconds that an answer may be overdue, on a network that drops packets without a word
+const [stale, alarms, config, clock] = ["stale", "alarms", "config", "clock"].map((id) => document.getElementById(id));
+let place = "";
+let heardAt = null;
+let overdue;
+
+export function showPlace(name) {
+  place = name;
+  write(document.getElementById("place"), name);
+}
+
+/** Fetches the values that a view shows, every `every` milliseconds. Unless they keep coming, they are marked stale. */
+export async function fetchValues(path, every, signal) {
+  try {
+    const answer = await request(path);
+    if (!signal.aborted) showFresh(answer, every);
+    return answer;
+  } catch (error) {
+    if (signal.aborted) throw error;
+    if (error.status === 401) unlockToRead();
+    showStale(error.status === 401 ? "Locked" : error instanceof Refusal ? `No values: ${error.message}` : "Connection lost");
+    throw error;
+  }
+}
+
+function showFresh({ now, summary }, every) {
+  clearTimeout(overdue);
+  overdue = setTimeout(showStale, every + GRACE, "Waiting for the server");
+  heardAt = now;
+  document.body.classList.remove("stale");
+  stale.hidden = true;
+  const counts = [
+    summary.tripped && `${summary.tripped} tripped`,
+    summary.links_down && `${summary.links_down} ${summary.links_down > 1 ? "links" : "link"} down`,
+    summary.history_fault && "history failing",
+  ].filter(Boolean);
+  write(alarms, counts.join(" · "));
+  alarms.hidden = !counts.length;
+  write(config, summary.config);
+  write(clock, localTime(now).slice(11, 19));
+  document.title = [...counts, place || summary.config, "Loopwright"].join(" · ");
+}
+
+function showStale(cause) {
+  clearTimeout(overdue);
+  document.body.classList.add("stale");
+  write(stale, heardAt ? `${cause}. The values shown are stale: they are from ${timeText(heardAt)}.` : `${cause}.`);
+  stale.hidden = false;
+  document.title = document.hidden ? "Loopwright" : "Stale · Loopwright";
+}

@@ -1,0 +1,70 @@
+"""A loop's trend over any span: the history joined to the recent scans, in a bounded number of points."""
+
+import math
+import time
+from bisect import bisect_left
+from itertools import groupby
+from typing import Any
+
+from loopwright.engine.messages import Sample
+from loopwright.errors import InputError
+from loopwright.service.live import OLDER_EVERY, LiveLoop
+from loopwright.service.project import Project
+from loopwright.store.history import Extremes, Stretch
+from loopwright.web.inputs import Span
+
+USUAL_SPAN = 600.0
+SHORTEST_STRETCH = 1e-5  # seconds: less than any sample time, and more than a time since 1970 is rounded by
+GAP_SAMPLES = 3  # so many in a row must be missing before the line is broken
+COLUMNS = ("pv", "setpoint", "output")
+
+
+def trend(project: Project, loop: LiveLoop, span: Span) -> dict[str, Any]:
+    """Each stretch of the span gives its lowest and its highest value, so that zooming out keeps a spike."""
+    until = time.time() if span.until is None else span.until
+    since = until - USUAL_SPAN if span.since is None else span.since
+    if since >= until and span.until is not None:
+        raise InputError("since: must be before until")
+    width = max((until - since) / (span.points // 2), SHORTEST_STRETCH)
+
+    recent = loop.recent.kept()
+    stored_until = min(recent[0][1], until) if recent else until
+    stretches = []
+    if since < stored_until:
+        stretches = project.history.envelope(
+            loop.spec.name, since, stored_until, math.ceil((stored_until - since) / width)
+        )
+    first, last = (bisect_left(recent, moment, key=lambda sample: sample[1]) for moment in (since, until))
+    stretches += [_stretch(list(group)) for _, group in groupby(recent[first:last], lambda s: (s[1] - since) // width)]
+
+    gap = GAP_SAMPLES * max(loop.spec.dt, project.config.history.interval, OLDER_EVERY) + width
+    lines = _lines(stretches, gap)
+    return {"since": since, "until": until, "gap": gap, "complete": all(each.complete for each in stretches), **lines}
+
+
+def _stretch(samples: list[Sample]) -> Stretch:
+    _, times, pv, setpoint, output = zip(*samples, strict=True)
+    return Stretch(times[0], times[-1], _extremes(pv), _extremes(setpoint), _extremes(output))
+
+
+def _extremes(values: tuple[float, ...]) -> Extremes:
+    good = list(filter(math.isfinite, values))
+    return min(good, default=None), max(good, default=None)
+
+
+def _lines(stretches: list[Stretch], gap: float) -> dict[str, list[Any]]:
+    lines: dict[str, list[Any]] = {name: [] for name in ("time", *COLUMNS)}
+    times = lines["time"]
+    for stretch in stretches:
+        if times and stretch.first - times[-1] > gap:
+            times.append((times[-1] + stretch.first) / 2)
+            for name in COLUMNS:
+                lines[name].append(None)
+        moments = sorted({stretch.first, stretch.last})
+        times += moments
+        for name in COLUMNS:
+            line, (low, high) = lines[name], getattr(stretch, name)
+            # The nearer extreme goes first, or a falling line would be drawn as a saw.
+            falls = low is not None and line and line[-1] is not None and line[-1] > (low + high) / 2
+            line += ([high, low] if falls else [low, high])[: len(moments)]
+    return lines
