@@ -39,7 +39,12 @@ def usual_interval(recording: Recording) -> float:
 
 def even_samples(recording: Recording) -> Samples:
     """Even rows are passed on as they are. Otherwise no reading is made up: an instant with none near it stays NaN."""
-    time, output, pv, before = recording.time - recording.time[0], recording.output, recording.pv, recording.output_before
+    time, output, pv, before = (
+        recording.time - recording.time[0],
+        recording.output,
+        recording.pv,
+        recording.output_before,
+    )
     start, dt = float(recording.time[0]), float(time[-1] / (len(time) - 1))
     if np.abs(time - dt * np.arange(len(time))).max() < _JITTER * dt and np.isnan(pv).mean() < _MISSED:
         return Samples(start, dt, output, pv, before)
@@ -65,7 +70,9 @@ def _nearby_pv(time: Floats, pv: Floats, instants: Floats, dt: float) -> Floats:
     time, pv = time[~np.isnan(pv)], pv[~np.isnan(pv)]
     nearest = np.rint(time / dt).astype(np.intp)
     counts = np.bincount(nearest, minlength=len(instants))
-    when, value = (np.bincount(nearest, series, len(instants))[counts > 0] / counts[counts > 0] for series in (time, pv))
+    when, value = (
+        np.bincount(nearest, series, len(instants))[counts > 0] / counts[counts > 0] for series in (time, pv)
+    )
     return np.where(counts > 0, np.interp(instants, when, value), np.nan)
 
 

@@ -1,0 +1,129 @@
+"""Whether a recording's model may be trusted with gains, and what to say beside it."""
+
+import numpy as np
+
+from loopwright.errors import TuningError
+from loopwright.recordings.estimation import SIGN_EVIDENCE, Estimation, step_response
+from loopwright.recordings.feedback import feedback
+from loopwright.recordings.reader import Recording
+from loopwright.tuning.wording import figure
+
+_POOR = 0.5  # of the PV's variance: in closed loop, a fit that explains less is following the disturbance
+_FAIR = 0.9  # below this the user should look at the fit
+_CLOSED_LOOP = 0.2  # of `Feedback.instant`, which is near 0 in open loop and near 1 under a controller left alone
+_ONLY_FEEDBACK = 0.998  # of `Feedback.overall`; a slow setpoint ramp, the gentlest useful test, gives about 0.995
+_MOSTLY_FEEDBACK = 0.95
+_SETTLED = 0.9  # of the final change: a response that ends short of this has not shown the gain
+_LOOSE_GAIN = 0.25  # a standard error, relative to the gain
+_CLIPPED = 0.02, 0.05  # so many of the readings at one extreme, with the model beyond it by so much of the PV's range
+_REMEDY = "Record a step of the output in manual, or of the setpoint, that moves the PV well beyond its noise"
+
+
+def check_movement(recording: Recording) -> None:
+    """What can be refused without a fit."""
+    before = recording.output[0] if recording.output_before is None else recording.output_before
+    if np.all(recording.output[:-1] == before):
+        raise TuningError(
+            f"the output stays at {figure(before)} throughout, so the recording shows nothing of the process. "
+            "If it was stepped to that value at the first row, give the earlier one with --output-before"
+        )
+    if np.nanmin(recording.pv) == np.nanmax(recording.pv):
+        raise TuningError(
+            f"the PV stays at {figure(np.nanmin(recording.pv))} throughout. Check --pv and the sensor, "
+            "or move the output further"
+        )
+
+
+def check_model(recording: Recording, found: Estimation) -> None:
+    """Raises TuningError with the reason if the recording does not determine the model."""
+    samples = found.samples
+    rows = (recording.time >= samples.time[0]) & (recording.time <= samples.time[-1])
+    loop = feedback(recording.output[rows], recording.pv[rows])
+    explained = loop.overall > (_ONLY_FEEDBACK if found.fit.quality > _FAIR else _MOSTLY_FEEDBACK)
+    poor = max(found.fit.quality, found.plain.quality) < _POOR
+    if loop.instant > _CLOSED_LOOP and (poor or (explained and found.rested_at is None)):
+        raise TuningError(
+            "not enough excitation: the output mostly reacts to the PV, as a controller's does to noise and "
+            f"disturbances, so a fit would describe those and not the process. {_REMEDY}. If the loop was started or "
+            "stepped at the first row, give the earlier output with --output-before"
+        )
+    if _only_drifts(found):
+        raise TuningError(
+            "not enough excitation: the PV shows no response to the output beyond its drift and its noise of "
+            f"{figure(found.fit.noise, 2)}. {_REMEDY}"
+        )
+    if found.sure_of_sign:
+        return
+    raise TuningError(
+        f"no valid model: {_doubt(found)}. The PV moves for other reasons than the output, or the output moves too "
+        f"little. {_REMEDY}, or choose such a part of this recording with --start and --end"
+    )
+
+
+def _only_drifts(found: Estimation) -> bool:
+    """Whether a gentle curve does as well as the model, by the Bayesian information criterion."""
+    seen = np.flatnonzero(~np.isnan(found.samples.pv))
+    pv = found.samples.pv[seen]
+    curve = np.polynomial.Polynomial.fit(seen, pv, 2 if found.rested_at is None else 0)
+    error = min(found.fit.rmse, found.plain.rmse)
+    allowed = (2 * SIGN_EVIDENCE + len(found.fit.parameters) * np.log(len(pv))) / len(pv)
+    return bool(np.var(pv - curve(seen)) < error**2 * np.exp(allowed))
+
+
+def _doubt(found: Estimation) -> str:
+    starts = {gain > 0: start for start, gain in found.gain_by_start.items()}
+    if len(starts) < 2:
+        return "the recording does not settle even the sign of the gain, whatever start is assumed"
+    return (
+        "the sign of the gain depends on the assumed start "
+        f"(positive if the PV was {starts[True]}, negative if it was {starts[False]})"
+    )
+
+
+def cautions(found: Estimation) -> list[str]:
+    warnings = _gain_cautions(found)
+    if found.samples.before is None and found.rested_at not in (None, found.samples.output[0]):
+        warnings.append(
+            "the PV starts as if from rest at an output of 0, and the gain depends on that. "
+            "Confirm or correct it with --output-before"
+        )
+    if (share := found.explained) < _FAIR:
+        warnings.append(
+            f"the model explains only {max(share, 0):.0%} of the PV's movement: the process is disturbed or not linear. "
+            "Look at the fit with --report, and try the gains with care"
+        )
+    pv, fitted = found.samples.pv, np.array(found.fit.fitted)
+    for extreme, side in ((np.nanmax(pv), 1), (np.nanmin(pv), -1)):
+        beyond = side * (fitted[pv == extreme] - extreme)
+        if (
+            beyond.size > max(3, _CLIPPED[0] * len(pv))
+            and np.ptp(beyond) > _CLIPPED[1] * (np.nanmax(pv) - np.nanmin(pv)) < beyond.max()
+        ):
+            warnings.append(
+                f"the PV stops dead at {figure(extreme)} where the model goes on: the sensor may saturate there"
+            )
+    return warnings
+
+
+def _gain_cautions(found: Estimation) -> list[str]:
+    model, samples, foptd = found.fit.model, found.samples, found.foptd
+    if model.integrators:
+        return [
+            f"the PV does not settle, so the process is modelled as integrating, with a slope of {figure(model.gain, 3)} "
+            "a second for each unit of output. The FOPTD gain and lag are an extrapolation; only their ratio is measured"
+        ]
+    before = samples.output[0] if found.rested_at is None else found.rested_at
+    span = samples.dt * (len(samples.pv) - int(np.argmax(samples.output != before)))
+    if (reached := step_response(model, span)[-1] / model.gain) < _SETTLED:
+        return [
+            f"the gain of {figure(foptd.gain, 3)} is an extrapolation: the recording ends before the PV settles, at about "
+            f"{max(reached, 0):.0%} of the best model's response. The controller's gains rest on the early response, "
+            "and suffer less"
+        ]
+    gain = found.fit.parameters[0]
+    if gain.error > _LOOSE_GAIN * abs(gain.value):
+        return [
+            f"the gain is an extrapolation, uncertain by {gain.error / abs(gain.value):.0%}: "
+            "the output is not held for long enough, or the PV is disturbed"
+        ]
+    return []
