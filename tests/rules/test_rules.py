@@ -203,6 +203,12 @@ def test_the_search_ends_on_the_ms_with_no_better_neighbour(model, derivative):
         assert other is None or simulated(other) > 0.999 * simulated(best)
 
 
+@pytest.mark.parametrize("model", [Model([2], [1], 1), Model([2], [1e-6, 1], 1)], ids=str)
+def test_where_any_derivative_does_harm_the_search_gives_the_pi(model):
+    boundary = Boundary(Path(model), 1.6)
+    assert boundary.minimise(boundary.load_iae, derivative=True) == boundary.minimise(boundary.load_iae)
+
+
 def test_the_setpoint_weight_is_the_largest_within_the_overshoot():
     gains = Boundary(Path(INTEGRATOR), 1.6).weighted(Gains(0.4, 12), 0.05)
     low, high = (

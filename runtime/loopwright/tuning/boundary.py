@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -20,6 +21,7 @@ TI_STARTS = np.geomspace(0.02, 50, 13)  # in periods of the pace
 TD_STARTS = (0.002, 0.02, 0.06, 0.12, 0.25)
 TI_RANGE, TD_RANGE = (1e-3, 1e4), (1e-3, 1.0)  # past these the controller is, in effect, of another form
 MAX_DIP = 1e-3  # the grid is never further off than this; a deeper parabola has met a corner
+CLEARLY_BETTER = 0.99  # a PI is returned for a PID only when it beats it by this much
 INFEASIBLE = 1e3  # above the logarithm of any cost
 
 
@@ -69,6 +71,8 @@ class Boundary:
     def minimise(self, cost: Callable[[Gains], float], derivative: bool = False) -> Gains:
         """The controller on the boundary with the lowest `cost`, which must be positive."""
         model = self.path.model
+        # With nothing at all to smooth a jump of the output, there is no slope to measure.
+        derivative &= bool(self.path.dt or self.path.pv_filter) or len(model.den) > len(model.num)
         lags_spare = len(model.den) - len(model.num) - derivative  # what the controller's zeros cannot cancel
         if not (model.delay or self.path.dt or lags_spare + bool(self.path.pv_filter) > 1 or any(model.zeros.real > 0)):
             raise TuningError("nothing in this plant limits the gain: give its dead time, or the sample time (--dt)")
@@ -90,6 +94,11 @@ class Boundary:
                 objective, x, method="Nelder-Mead", bounds=bounds, options=options | {"maxfev": 120}
             ).x
         best = gains_at(x)
+        if best and derivative:
+            # On a plant with next to no lag, the derivative's full gain reaches the loop however small td is.
+            with suppress(TuningError):
+                plain = self.minimise(cost)
+                return plain if cost(plain) < CLEARLY_BETTER * cost(best) else best
         if best is None:
             form = "PID" if derivative else "PI"
             raise TuningError(f"no {form} controller gives this plant an Ms of {self.ms:g}; ask for a higher ms")
