@@ -2,20 +2,28 @@
 
 import math
 from dataclasses import fields, replace
+from statistics import median
 
 import numpy as np
 
 from loopwright.errors import TuningError
+from loopwright.tuning import verdict
+from loopwright.tuning.analysis import ultimate_point
 from loopwright.tuning.design import Design, UserRule, check_rule, design
-from loopwright.tuning.fit import Fit, fit
+from loopwright.tuning.fit import Estimate, Fit, fit, standard_error
 from loopwright.tuning.hedge import Doubts, hedged
-from loopwright.tuning.loop import Band, Path
-from loopwright.tuning.models import Conditions, Trace
+from loopwright.tuning.models import Conditions, Model, Trace
 from loopwright.tuning.record import Record
 from loopwright.tuning.relay import RelayTest
+from loopwright.tuning.relay.experiment import LISTEN
 from loopwright.tuning.result import TuneResult
+from loopwright.tuning.rules.robust import output_noise
 
 DEFAULT_MS = 1.6
+USUAL_SPAN = 5.0  # times what the test used of it: stands for the span of an output without limits
+# One model serves both the way to the setpoint and the cycles there, if it misses the cycles by no more than this many
+# times what a model of them alone does, or by no more than this share of their size.
+LINEAR = (1.25, 0.02)
 
 
 class Autotuner(RelayTest):
@@ -66,27 +74,67 @@ def tune_record(
 ) -> TuneResult:
     """Gains by `rule` from the record of a test, finished or not. The record supplies what `conditions` leaves out."""
     checked = check_rule(rule, options)
-    found = fit(record.dt, record.output, record.pv, before=record.before)
-    operating_pv = record.setpoint if record.setpoint is not None else float(np.nanmedian(record.pv[:10]))
+    found, skipped = _fit(record)
+    verdict.check_fit(found)
+    first = [pv for pv in record.pv[:LISTEN] if math.isfinite(pv)] or found.fitted[:1]
+    operating_pv = median(first) if record.setpoint is None else record.setpoint
     conditions = _completed(conditions or Conditions(), record, found, operating_pv)
     chosen = design(found.model, rule, conditions=conditions, foptd=None, **checked)
     doubts = Doubts(found.model, found.plausible, conditions)
     if rule == "robust":
         chosen = hedged(chosen, doubts, float(checked.get("ms", DEFAULT_MS)))
+    ku, pu, has_period = _ultimate(found, record.dt)
     time = tuple((np.arange(len(record.pv)) * record.dt).tolist())
-    return TuneResult(
-        **{field.name: getattr(chosen, field.name) for field in fields(Design)},
+    result = TuneResult(
+        **{field.name: getattr(chosen, field.name) for field in fields(Design)} | {"ku": ku.value, "pu": pu.value},
         quality=found.quality,
         rmse=found.rmse,
         noise=found.noise,
-        parameters=found.parameters,
-        worst_ms=doubts.worst(chosen.gains)[0],
-        output_noise=_output_noise(chosen),
+        parameters=(ku, pu, *found.parameters),
+        worst_ms=max(doubts.worst(chosen.gains)[0], chosen.margins.ms),
+        output_noise=output_noise(found.model.delayed(conditions.delay), chosen.gains, conditions),
         operating_pv=operating_pv,
         holding_output=conditions.output or 0.0,
         duration=record.duration,
-        trace=Trace(time, record.output, record.pv, found.fitted),
+        trace=Trace(time, record.output, record.pv, (math.nan,) * skipped + found.fitted),
     )
+    verdict.check_gains(result)
+    low, high = conditions.output_limits or (-math.inf, math.inf)
+    span = high - low if high - low < math.inf else USUAL_SPAN * (max(record.output) - min(record.output))
+    unfinished = [f"the test did not finish: {record.failure}"] if record.failure else []
+    return replace(result, warnings=(*unfinished, *chosen.warnings, *verdict.warnings(result, found, span, has_period)))
+
+
+def _fit(record: Record) -> tuple[Fit, int]:
+    """The fit, and the samples left out of it: the way to the setpoint, if the plant was another one there."""
+    whole, start = fit(record.dt, record.output, record.pv, before=record.before), record.arrival
+    if not start:
+        return whole, 0
+    try:
+        local = fit(record.dt, record.output[start:], record.pv[start:], at_rest=False)
+        verdict.check_fit(local)
+    except TuningError:
+        return whole, 0
+    pv = np.array(record.pv[start:])
+    errors = [pv - fitted for fitted in (whole.fitted[start:], local.fitted)]
+    with_way, without = (float(np.nanmean(np.abs(error - np.nanmedian(error)))) for error in errors)
+    return (whole, 0) if with_way <= max(LINEAR[0] * without, LINEAR[1] * float(np.nanstd(pv))) else (local, start)
+
+
+def _ultimate(found: Fit, dt: float) -> tuple[Estimate, Estimate, bool]:
+    """Ku, Pu, and whether they are the plant's own. If only a delay too small to see gives it any, they are the loop's."""
+    model, delay = found.model, found.parameters[-1]
+    own = delay.value > min(max(3 * delay.error, 0.1 * dt), dt)
+    own = own or len(model.den) - len(model.num) > 2 or model.num[0] * model.num[-1] < 0
+
+    def point(model: Model) -> tuple[float, float]:
+        try:
+            return ultimate_point(model, None if own else dt)
+        except TuningError:
+            return ultimate_point(model, dt)
+
+    (ku, pu), (kus, pus) = point(model), zip(*map(point, found.neighbours), strict=True)
+    return Estimate("ku", ku, standard_error(ku, kus)), Estimate("pu", pu, standard_error(pu, pus)), own
 
 
 def _completed(given: Conditions, record: Record, found: Fit, operating_pv: float) -> Conditions:
@@ -96,13 +144,3 @@ def _completed(given: Conditions, record: Record, found: Fit, operating_pv: floa
     return replace(
         given, dt=given.dt or record.dt, output=holding, output_limits=limits, noise=given.noise or found.noise
     )
-
-
-def _output_noise(chosen: Design) -> float:
-    """White noise on the PV, through the filter and the closed loop to the output."""
-    conditions = chosen.conditions
-    path = Path(chosen.model.delayed(conditions.delay), conditions.dt, conditions.pv_filter)
-    band = Band(path, path.grid()[::3])
-    controller = band.controller(chosen.gains) * band.filter
-    power = np.abs(controller / (1 + controller * band.plant)) ** 2
-    return conditions.noise * math.sqrt(float((power[1:] + power[:-1]) @ np.diff(band.w)) / 2 / band.w[-1])

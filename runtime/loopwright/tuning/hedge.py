@@ -43,8 +43,9 @@ def _peak(band: Band, gains: Gains) -> float:
 class _SharedBoundary(Boundary):
     """A boundary whose controllers must also lie within other ones."""
 
-    def __init__(self, path: Path, ms: float) -> None:
+    def __init__(self, path: Path, ms: float, most: float) -> None:
         super().__init__(path, ms)
+        self._most = most  # of kp: the rule may have held it back for reasons of its own
         self.others: list[Boundary] = []
 
     def largest_gain(self, ti: float, td: float = 0.0) -> Gains | None:
@@ -52,7 +53,7 @@ class _SharedBoundary(Boundary):
         usable = [gains for gains in found if gains]
         if len(usable) < len(found):
             return None
-        gains = min(usable, key=lambda gains: abs(gains.kp))
+        gains = min(*usable, Gains(self._most, ti, td), key=lambda gains: abs(gains.kp))
         # On a plant that nearly integrates, too little gain is as bad as too much.
         return gains if all(_peak(one._band, gains) < 1.002 * one.ms for one in (self, *self.others)) else None
 
@@ -66,7 +67,7 @@ def hedged(design: Design, doubts: Doubts, ms: float) -> Design:
         worst, path = doubts.worst(gains)
         if worst <= 1.01 * LEEWAY * ms:
             break
-        boundary = boundary or _SharedBoundary(Path(model, conditions.dt, conditions.pv_filter), ms)
+        boundary = boundary or _SharedBoundary(Path(model, conditions.dt, conditions.pv_filter), ms, gains.kp)
         boundary.others.append(Boundary(path, LEEWAY * ms))
         try:
             gains = boundary.minimise(boundary.load_iae, derivative=design.gains.td > 0)

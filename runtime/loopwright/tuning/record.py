@@ -8,8 +8,8 @@ from dataclasses import dataclass
 class Record:
     """`pv[k]` was read at the time k * dt, and `output[k]` was then held until the next sample.
 
-    A missed or bad reading is NaN. `before` is the output before the first sample, if that is known. `setpoint` is where
-    the test was asked to go first, and `failure` why it was cut short.
+    A missed or bad reading is NaN. `before` is the output before the first sample, if that is known. `setpoint` is
+    where the test was asked to go first, `arrival` the sample at which it got there, and `failure` why it ended early.
     """
 
     dt: float
@@ -19,6 +19,7 @@ class Record:
     output_limits: tuple[float, float] | None = None
     setpoint: float | None = None
     failure: str | None = None
+    arrival: int = 0
 
     def __post_init__(self) -> None:
         if not 0 < self.dt < math.inf:

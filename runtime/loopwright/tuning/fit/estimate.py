@@ -76,7 +76,7 @@ def fit(
     starts = [Start.REST] * (at_rest is not False) + [Start.MOVING, Start.DRIFTING] * (at_rest is not True)
     first = Start.REST if at_rest else Start.MOVING
     problem = Problem(u / units.output, (y - middle) / units.pv, first, FIRST_WANDER * wander, before is None)
-    entries = search(problem, starts, foptd_only, wander)
+    entries, dead_band = search(problem, starts, foptd_only, wander)
     best = entries[0]
     model = units.model(best.solution)
     around = [units.model(solution) for solution in neighbours(best)]
@@ -96,7 +96,8 @@ def fit(
         quality=1 - rmse**2 / float(np.nanvar(cleaned)),
         noise=math.sqrt(np.mean(np.diff(error[np.isfinite(error)]) ** 2) / 2),
         parameters=_estimates(model, around),
-        plausible=tuple(other for other in around + rivals if other.num[-1] * model.num[-1] > 0),
+        neighbours=tuple(around),
+        rivals=tuple(rivals),
         candidates=tuple(
             Candidate(
                 e.solution.structure.name, e.problem.start.value, units.model(e.solution), (best.score - e.score) / 2
@@ -106,7 +107,7 @@ def fit(
         sign_evidence=_sign_evidence(entries),
         steady_output=float(base - load * units.output),
         steady_pv=middle + offset * units.pv,
-        backlash=best.solution.backlash * units.output,
+        dead_band=dead_band * units.output,
         spikes=int(np.isnan(cleaned).sum() - np.isnan(raw_y).sum()),
     )
 

@@ -13,7 +13,7 @@ from enum import Enum
 import numpy as np
 from scipy.linalg.lapack import dpbtrf, dposv, dtbtrs
 
-from loopwright.tuning.fit.simulate import responses, through_backlash
+from loopwright.tuning.fit.simulate import responses
 from loopwright.tuning.fit.structures import Array, Structure
 
 FINEST = 5e-4  # of the PV's spread: no plant is linear to better than this, so a closer fit is no further evidence
@@ -32,7 +32,7 @@ class Start(Enum):
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """`shape` is the structure's, followed by the valve's backlash if that is fitted. `cost` is -2 log likelihood."""
+    """`weights` are those of the problem's regressors, and `cost` is -2 log likelihood."""
 
     structure: Structure
     shape: Array
@@ -45,11 +45,6 @@ class Solution:
     def numerator(self) -> Array:
         """From the lowest power of s up."""
         return self.weights[: 1 + self.structure.zero]
-
-    @property
-    def backlash(self) -> float:
-        """As a share of the output's range in the record."""
-        return float(self.shape[-1]) if len(self.shape) > self.structure.size else 0.0
 
 
 class Problem:
@@ -71,9 +66,11 @@ class Problem:
         self.target = self.whiten(y[None])[0]
         self._floor = FINEST**2 / (1 + wander)
 
-    def assuming(self, start: Start | None = None, wander: float | None = None, y: Array | None = None) -> "Problem":
-        wander = self.wander if wander is None else wander
-        return Problem(self.u, self.y if y is None else y, start or self.start, wander, self.earlier_unknown)
+    def assuming(
+        self, start: Start | None = None, wander: float | None = None, u: Array | None = None, y: Array | None = None
+    ) -> "Problem":
+        u, y = self.u if u is None else u, self.y if y is None else y
+        return Problem(u, y, start or self.start, self.wander if wander is None else wander, self.earlier_unknown)
 
     def whiten(self, rows: Array) -> Array:
         seen = rows.take(self.seen, axis=1)
@@ -82,11 +79,8 @@ class Problem:
 
     def regressors(self, structure: Structure, shape: Array) -> Array:
         """The responses whose weighted sum is the PV, less a constant: those of the numerator first."""
-        inputs = self._inputs
-        if len(shape) > structure.size:
-            inputs = np.array([through_backlash(self.u, shape[-1]), inputs[1]])
         values = shape.tolist()
-        forced, free = responses(structure.poles(values), structure.delay(values), structure.zero, inputs)
+        forced, free = responses(structure.poles(values), structure.delay(values), structure.zero, self._inputs)
         if self.start is Start.REST:
             return forced[:-1]
         rows = [forced if self.earlier_unknown else forced[:-1], free]
@@ -106,10 +100,6 @@ class Problem:
         """The Bayesian information criterion: lower is better, and a difference of 2 is odds of e to 1."""
         return solution.cost + (len(solution.shape) + len(solution.weights)) * math.log(self.count)
 
-    def bounds(self, solution: Solution) -> tuple[Array, Array]:
-        low, high = solution.structure.bounds(len(self.u))
-        return (np.append(low, 0.0), np.append(high, 0.8)) if len(solution.shape) > len(low) else (low, high)
-
     def jacobian(self, solution: Solution) -> Array:
         """The derivative of the residual with respect to each part of the shape, as rows."""
         nudged = solution.shape + NUDGE * np.eye(len(solution.shape))
@@ -120,7 +110,7 @@ class Problem:
 
         scipy's least_squares stops on relative changes; stopping on what is statistically visible takes a third as long.
         """
-        low, high = self.bounds(best)
+        low, high = best.structure.bounds(len(self.u))
         damping = 1.0
         for iteration in range(ITERATIONS):
             jacobian = self.jacobian(best) / math.sqrt(best.variance)

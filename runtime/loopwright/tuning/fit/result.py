@@ -31,13 +31,13 @@ class Fit:
     `fitted` is its simulated PV at every sample, and `rmse` the error of that, spikes aside. `quality` is the share of
     the PV's variance that it explains, and `noise` the standard deviation of the sensor's white noise.
 
-    `foptd` is the best first-order fit. `parameters` has the best model's `gain` (`slope`, if it integrates), `lag` (the
-    sum of its time constants) and `delay`. `plausible` holds other models that the record cannot rule out: those two
-    standard errors away, and close rivals of another structure. `candidates` has the best first. `sign_evidence` is the
+    `foptd` is the best first-order fit. `parameters` has the best model's `gain` (`slope`, if it integrates), `lag`
+    (the sum of its time constants) and `delay`. The record cannot rule out the `neighbours`, two standard errors either
+    side of the model, nor the `rivals`, of other structures. `candidates` has the best first. `sign_evidence` is the
     natural logarithm of the odds against a gain of the other sign, or of none; below about 5, do not trust the sign.
 
-    The plant would stay at `steady_pv` with `steady_output`. `backlash` is the slack of the valve in output units, 0
-    unless the record shows one.
+    The plant would stay at `steady_pv` with `steady_output`. `dead_band` is the move of the output that the valve
+    ignores, through backlash or stiction: 0 unless the record shows one.
     """
 
     model: Model
@@ -47,13 +47,19 @@ class Fit:
     quality: float
     noise: float
     parameters: tuple[Estimate, ...]
-    plausible: tuple[Model, ...]
+    neighbours: tuple[Model, ...]
+    rivals: tuple[Model, ...]
     candidates: tuple[Candidate, ...]
     sign_evidence: float
     steady_output: float
     steady_pv: float
-    backlash: float
+    dead_band: float
     spikes: int
+
+    @property
+    def plausible(self) -> tuple[Model, ...]:
+        """The neighbours and rivals whose gain has the model's sign."""
+        return tuple(other for other in self.neighbours + self.rivals if other.gain * self.model.gain > 0)
 
     def holding_output(self, pv: float) -> float:
         """The output that holds the plant at `pv`."""

@@ -10,6 +10,7 @@ from loopwright.tuning.fit import structures as kinds
 from loopwright.tuning.fit.cleaning import without_spikes
 from loopwright.tuning.fit.problem import Problem, Solution, Start
 from loopwright.tuning.fit.structures import Array, Structure
+from loopwright.tuning.fit.valve import likeliest_valve
 
 WANDERS = (0.0, *np.geomspace(1e-4, 100.0, 13).tolist())
 WANDER_EVIDENCE = 3.0  # in chi-squared: what the random walk must gain before it is believed
@@ -34,14 +35,19 @@ class Entry:
         return 1 if self.solution.numerator[0] > 0 else -1
 
 
-def search(problem: Problem, starts: list[Start], foptd_only: bool, fit_wander: bool) -> list[Entry]:
-    """Every candidate, the best first. `problem` has the assumptions to begin with, which should be lenient."""
+def search(problem: Problem, starts: list[Start], foptd_only: bool, fit_wander: bool) -> tuple[list[Entry], float]:
+    """Every candidate, the best first, and the valve's dead band. `problem` should start with lenient assumptions."""
     found = _explore(problem, foptd_only)
     best = min(found, key=problem.score)
     problem = problem.assuming(
         y=without_spikes(problem.y, best.weights @ problem.regressors(best.structure, best.shape))
     )
     best = problem.refine(problem.solve(best.structure, best.shape))
+    dead_band = 0.0
+    if not foptd_only:
+        assumed = _likeliest_wander(problem, best) if fit_wander else problem
+        position, dead_band = likeliest_valve(assumed, assumed.refine(assumed.solve(best.structure, best.shape)))
+        problem = problem.assuming(u=position)
     entries: list[Entry] = []
     for start in starts:
         assumed, leader = problem.assuming(start), best
@@ -59,7 +65,7 @@ def search(problem: Problem, starts: list[Start], foptd_only: bool, fit_wander: 
     for entry in sorted(entries, key=lambda entry: entry.score):
         if _credible(entry.solution, len(problem.u)):
             distinct.setdefault((entry.solution.structure, entry.problem.start, entry.sign), entry)
-    return list(distinct.values())
+    return list(distinct.values()), dead_band
 
 
 def _explore(problem: Problem, foptd_only: bool) -> list[Solution]:

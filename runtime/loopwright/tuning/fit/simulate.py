@@ -57,13 +57,3 @@ def _numerators(poles: Sequence[complex], den: list[float], fraction: float) -> 
     steps = np.array(states).T
     differenced = np.convolve(den, (1.0, -1.0))
     return [np.convolve(step, differenced)[: order + 1] for step in steps[: min(order, 2)]]
-
-
-def through_backlash(command: Array, band: float) -> Array:
-    """The position of a valve that starts in the middle of a slack of total width `band`, at 0."""
-    moves = np.flatnonzero(np.diff(command, prepend=np.nan))
-    half, position, positions = band / 2, 0.0, []
-    for value in command[moves].tolist():
-        position = min(max(position, value - half), value + half)
-        positions.append(position)
-    return np.repeat(positions, np.diff(moves, append=len(command)))

@@ -7,6 +7,7 @@ import numpy as np
 
 from loopwright.tuning.fit.problem import Solution
 from loopwright.tuning.fit.search import Entry
+from loopwright.tuning.fit.structures import Array
 
 REACH = 2.0  # standard errors
 FURTHEST = 1.5  # in the logarithm of a parameter, along a direction that the record says nothing about
@@ -17,7 +18,7 @@ def neighbours(entry: Entry) -> list[Solution]:
     problem, best = entry.problem, entry.solution
     jacobian = problem.jacobian(best)
     curvatures, axes = np.linalg.eigh(jacobian @ jacobian.T / best.variance)
-    low, high = problem.bounds(best)
+    low, high = best.structure.bounds(len(problem.u))
     found = []
     for curvature, axis in zip(curvatures, axes.T, strict=True):
         for side in (1, -1):
@@ -40,7 +41,7 @@ def neighbours(entry: Entry) -> list[Solution]:
     return found
 
 
-def numerator_covariance(entry: Entry) -> np.ndarray:
+def numerator_covariance(entry: Entry) -> Array:
     """With the shape held, and the initial state and the load free."""
     problem, best = entry.problem, entry.solution
     rows = problem.whiten(problem.regressors(best.structure, best.shape))

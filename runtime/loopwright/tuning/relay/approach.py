@@ -39,7 +39,8 @@ class Approach:
     def __init__(self, bounds: Bounds, pv: Sensor, outputs: Series, answer: Answer) -> None:
         self._bounds, self._pv, self._outputs, self._answer = bounds, pv, outputs, answer
         self._cut = len(pv)
-        self._peak, self._peak_time, self._fastest = answer.moved, len(pv), 0.0
+        self._extremes = {side: (max(side * answer.moved, 0.0), len(pv)) for side in (1, -1)}  # how far, and when
+        self._peak = self._fastest = 0.0
         self._lead = 0  # 0 while the PV coasts
         # The PV's steepest slope after a unit step of the output: if only the end of the probe counted, and if all did.
         self._rate = self._least_rate = 0.0
@@ -61,18 +62,29 @@ class Approach:
         age = now - self._cut
         window = max(2, (answer.onset + age) // 6)
         moved = self._pv.level(max(window // 2, 1)) - answer.origin
-        pace = self._pv.slope(window) * math.copysign(1.0, self._peak)
+        side = 1 if moved > 0 else -1
+        self._extremes[side] = max(self._extremes[side], (abs(moved), now))
+        (peak, peak_time), pace = self._extremes[side], self._pv.slope(window) * side
         self._fastest = max(self._fastest, pace)
-        if abs(moved) > abs(self._peak):
-            self._peak, self._peak_time = moved, now
-        spent = pace <= SPENT * self._fastest and now - self._peak_time >= window * (pace <= 0)
-        if (spent and age > 1.2 * answer.onset) or age > LONGEST_COAST * answer.age:
-            self._lead = max(self._peak_time - self._cut, answer.onset, 3)
-            span = min(self._lead, answer.age)
-            pulse = (self._outputs.mean(self._cut - span, self._cut) - self._bounds.output) * span
-            whole = (self._outputs.mean(self._cut - answer.age, self._cut) - self._bounds.output) * answer.age
-            self._rate, self._saturated_since = self._peak / pulse, now
-            self._least_rate = self._rate * max(pulse / whole, 0.4)
+        spent = pace <= SPENT * self._fastest and now - peak_time >= window * (pace <= 0)
+        # A PV that falls back this fast may be on its way through an inverse response.
+        steady = moved / answer.moved > 0 and abs(moved) > 0.7 * peak
+        least = max(1.2 * answer.onset, 0.5 * answer.age) if steady else 2 * answer.age
+        if (spent and age > least) or age > LONGEST_COAST * answer.age:
+            self._learn()
+
+    def _learn(self) -> None:
+        answer, now, start = self._answer, len(self._pv), self._bounds.output
+        side = 1 if self._pv.mean(self._cut - answer.age, now) > answer.origin else -1
+        peak, back = max(self._extremes.values())[0], min(self._extremes.values())[0]
+        lead = max(self._extremes[side][1] - self._cut, answer.onset, 3)
+        span = min(lead, answer.age)
+        pulse = (self._outputs.mean(self._cut - span, self._cut) - start) * span
+        whole = (self._outputs.mean(self._cut - answer.age, self._cut) - start) * answer.age
+        self._peak, self._saturated_since = side * peak, now
+        self._rate = self._peak / pulse
+        self._least_rate = self._rate * max(pulse / whole, 0.4)
+        self._lead = round(lead * (1 + 4 * back / peak))  # a plant that swings both ways needs a gentler hand
 
     def _drive(self, setpoint: float) -> float:
         bounds, lead, origin = self._bounds, self._lead, self._answer.origin
@@ -95,9 +107,12 @@ class Approach:
     def _holding(self, pv: float) -> float:
         """The recent output less what went into moving the PV, scaled along the way from the start to `pv`."""
         now, lead, start = len(self._pv), self._lead, self._bounds.output
-        span = min(MEMORY * lead, now - lead // 2 - 1)
-        output = self._outputs.mean(now - span - lead // 2 - 1, now - lead // 2 - 1)
+        end = max(now - lead // 2 - 1, self._cut + 2)
+        span = min(MEMORY * lead, end - self._cut)
+        output = self._outputs.mean(end - span, end)
         held = output - self._pv.slope(span // 2) / self._least_rate
+        if (held - start) * self._rate * (pv - self._answer.origin) < 0:
+            return start
         scale = (pv - self._answer.origin) / (self._pv.level(span) - self._answer.origin or math.inf)
         return self._bounds.clamp(start + (held - start) * min(max(scale, 0.5), 1.5))
 
@@ -123,6 +138,7 @@ class Approach:
         room = min(self._bounds.room(centre, 1), self._bounds.room(centre, -1))
         if self._bounds.setpoint is None:
             room = self._bounds.room(self._answer.origin + self._peak, self._peak)
-        safe = 0.7 * PEAK_ROOM * room / abs(self._rate * self._lead)
+        aim = self._bounds.aim(abs(self._peak), centre - self._answer.origin, self._pv.noise)
+        safe = 0.7 * min(PEAK_ROOM * room, aim) / abs(self._rate * self._lead)
         size = min(safe, max(2 * abs(self._answer.move), abs(holding - self._bounds.output)))
         self.arrival = Arrival(centre, holding, size, 1 if self._rate > 0 else -1, self._lead, abs(self._peak))

@@ -9,6 +9,8 @@ PATIENCE = 1200.0
 FEWEST_WAITED = 400  # samples, so that a very slow scan still sees a long delay out
 PEAK_ROOM = 0.5  # of the way from the centre of the cycles to the PV limit: where their peaks are aimed
 ONE_SIDED = 0.25  # with less than this share of its reach on one side, the relay keeps to the other
+AMPLE = 60.0  # noise standard deviations: a wider swing would upset the process for little more accuracy
+WAY_SHARE = 0.05  # of the way to a setpoint: a swing that stands out from slow disturbances even with a quiet sensor
 WAITS = 20  # the default deadline, in such waits
 MOST_SAMPLES = 5_000_000  # 160 MB while the test runs
 
@@ -44,6 +46,10 @@ class Bounds:
     def room(self, pv: float, side: float) -> float:
         """How far the PV is from its limit on that side."""
         return self.pv_limits[1] - pv if side > 0 else pv - self.pv_limits[0]
+
+    def aim(self, answer: float, way: float, noise: float) -> float:
+        """The largest swing of the PV worth having, where no amplitude was chosen for the cycles themselves."""
+        return max(AMPLE * noise, 2 * answer, WAY_SHARE * abs(way)) if self.cautious else math.inf
 
     def more_output(self, side: float) -> str:
         """The way to give the test more output on that side."""

@@ -48,6 +48,7 @@ class Cycles:
     def __init__(self, bounds: Bounds, pv: Sensor, outputs: Series, answer: Answer, arrival: Arrival | None) -> None:
         self._bounds, self._pv, self._outputs, self._origin = bounds, pv, outputs, answer.origin
         self.legs: list[Leg] = []
+        self.creeping = False  # the PV does not come back, so each cycle uses up some of its room
         self._arrived = arrival is not None
         self._previous: Leg | None = None
         self._wanted: dict[int, float] = {}
@@ -70,6 +71,7 @@ class Cycles:
             self._band = BAND * abs(answer.moved)
             self._size = {-went: abs(answer.move), went: abs(answer.move) / ASYMMETRY}
             self._leg = self._new_leg(-went)
+        self._aim = bounds.aim(arrival.swing if arrival else abs(answer.moved), self._centre - answer.origin, pv.noise)
 
     @property
     def turned(self) -> bool:
@@ -132,7 +134,7 @@ class Cycles:
             self._usual = round(SLOWER * max(self._usual, self._lead))
         elif leg.peak > 0:
             for heading in (1, -1):
-                fitting = drive * PEAK_ROOM * self._room(heading) / leg.peak
+                fitting = min(PEAK_ROOM * self._room(heading), self._aim) / leg.peak * drive if drive else 0.0
                 self._wanted[heading] = max(fitting, self._size[heading] / SHRINK)
             self._size[leg.heading] = min(self._size[leg.heading], self._wanted[leg.heading])
         leg.level = self._level(leg.heading)
@@ -213,6 +215,7 @@ class Cycles:
         """Move the centre to within the swing that the PV has shown, and switch."""
         leg = self._leg
         covered = ahead + leg.peak
+        self.creeping |= self._arrived and (self._centre - self._origin) * leg.heading < 0
         self._centre += leg.heading * min(ahead - 0.4 * covered, 0.0)
         self._band = min(self._band, max(BAND * covered, 0.3 * self._band))
         leg.peak = 0.6 * covered

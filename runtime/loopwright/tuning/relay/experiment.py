@@ -54,7 +54,7 @@ class RelayTest:
         self._output = self._bounds.output
         self._stage: Callable[[], float] = self._listen
         self._schedule: Schedule | None = None
-        self._gap = 0
+        self._gap = self._arrival = 0
         self._phase = Phase.LISTENING
         self._progress = 0.0
         self._failure: str | None = None
@@ -120,7 +120,9 @@ class RelayTest:
         """All the samples so far."""
         bounds = self._bounds
         output, pv = tuple(self._raw_output), tuple(self._raw_pv)
-        return Record(bounds.dt, output, pv, bounds.output, bounds.output_limits, bounds.setpoint, self._failure)
+        return Record(
+            bounds.dt, output, pv, bounds.output, bounds.output_limits, bounds.setpoint, self._failure, self._arrival
+        )
 
     def _take(self, pv: float) -> None:
         self._gap = 0
@@ -154,8 +156,10 @@ class RelayTest:
         return self._start_cycles(answer, approach.arrival) if approach.arrival else output
 
     def _start_cycles(self, answer: Answer, arrival: Arrival | None) -> float:
+        far = self._bounds.setpoint is not None
+        self._arrival = len(self._raw_output) * far
         self._schedule = Schedule(
-            Cycles(self._bounds, self._pv, self._outputs, answer, arrival), self._pv, self._outputs
+            Cycles(self._bounds, self._pv, self._outputs, answer, arrival), self._pv, self._outputs, far
         )
         return self._enter(Phase.CYCLING, partial(self._cycle, self._schedule))
 

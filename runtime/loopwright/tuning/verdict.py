@@ -1,0 +1,72 @@
+"""Whether a tune can be stood behind, and what its user should know."""
+
+import math
+from collections.abc import Iterator
+
+from loopwright.errors import TuningError
+from loopwright.tuning.fit import Fit
+from loopwright.tuning.result import TuneResult
+
+SIGN_EVIDENCE = 5.0  # odds of 150 to 1
+MISFIT = (0.1, 0.3)  # share of the PV's variance beyond its noise that the model misses: worth a warning, and a refusal
+DOUBT = (1.2, 2.0)  # likewise for the worst plausible Ms, over that on the model
+FEWEST_SAMPLES = 15  # to an ultimate period; with fewer, the hold takes over a tenth of the gain
+FEWEST_IN_LAG = 5  # samples, for a plant with no period of its own
+STICKY = 0.01  # of the output's span: a wider dead band makes a loop with integral action hunt visibly
+NOISY = 0.03  # of the output's span, as a standard deviation: more wears a valve out
+CRAMPED = 0.02  # of the output's span: a holding output this near a limit leaves nothing for a load
+AGAIN = "Tune again while the process is undisturbed, with a larger tune.amplitude if it allows one"
+
+
+def misfit(found: Fit) -> float:
+    signal = found.rmse**2 / max(1 - found.quality, 1e-12) - found.noise**2
+    return max(found.rmse**2 - found.noise**2, 0.0) / signal if signal > 0 else float(found.quality < 0.5)
+
+
+def check_fit(found: Fit) -> None:
+    if found.sign_evidence < SIGN_EVIDENCE:
+        raise TuningError(f"the record does not show which way the output moves the PV. {AGAIN}.")
+    if misfit(found) > MISFIT[1]:
+        raise TuningError(
+            f"the fit is poor: the best model misses the PV by {found.rmse:.2g}, against a noise of {found.noise:.2g}. "
+            f"A load may have changed, or the valve or the sensor may be at fault. {AGAIN}."
+        )
+
+
+def check_gains(result: TuneResult) -> None:
+    if result.worst_ms > DOUBT[1] * result.margins.ms:
+        outcome = "be unstable" if result.worst_ms == math.inf else f"have an Ms of {result.worst_ms:.1f}"
+        remedy = "" if result.rule == "robust" else ", or use the rule robust"
+        raise TuningError(
+            f"the record leaves the plant too uncertain: with the gains of rule {result.rule}, a loop that fits it "
+            f"as well would {outcome}. {AGAIN}{remedy}."
+        )
+
+
+def warnings(result: TuneResult, found: Fit, span: float, has_period: bool) -> Iterator[str]:
+    """`span` is that of the output. `has_period` is whether the ultimate point is the plant's own."""
+    dt, limits = result.conditions.dt or 0.0, result.conditions.output_limits or ()
+    if misfit(found) > MISFIT[0]:
+        yield (
+            f"the model misses the PV by {found.rmse:.2g}, against a noise of {found.noise:.2g}: "
+            "the process was disturbed or is not linear. Check the gains with a small setpoint step"
+        )
+    if result.worst_ms > DOUBT[0] * result.margins.ms:
+        yield f"Ms could be as high as {result.worst_ms:.2f} on a plant that fits the record as well. {AGAIN}"
+    longest = result.pu / FEWEST_SAMPLES if has_period and result.pu else result.foptd.lag / FEWEST_IN_LAG
+    if dt > longest:
+        yield f"the sample time of {dt:g} s is slow for this plant; {longest / 2:.2g} s or less would allow tighter control"
+    if found.dead_band > STICKY * span:
+        yield (
+            f"the valve seems to stick: it ignores moves of the output smaller than about {found.dead_band:.2g}. "
+            "No gains cure the hunting that this causes; have the valve serviced"
+        )
+    if result.output_noise > NOISY * span:
+        remedy = "use form pi, filter the PV" if result.gains.td else "filter the PV"
+        yield (
+            f"the PV's noise will shake the output by {result.output_noise:.2g} (one standard deviation). "
+            f"If the actuator minds, {remedy} or ask for a lower ms"
+        )
+    for limit in limits:
+        if abs(result.holding_output - limit) < CRAMPED * span:
+            yield f"the output that holds the PV here is next to its limit of {limit:g}: the loop can act only one way"
