@@ -33,7 +33,7 @@ class SimLink:
         pass
 
     def read(self, points: Sequence[Point]) -> list[float]:
-        self.catch_up()
+        self._catch_up()
         values = []
         for point in points:
             process, name = self._find(point.channel)
@@ -41,7 +41,7 @@ class SimLink:
         return values
 
     def write(self, points: Sequence[Point], values: Sequence[float]) -> None:
-        self.catch_up()
+        self._catch_up()
         for point, value in zip(points, values, strict=True):
             process, name = self._find(point.channel)
             if name == "output":
@@ -52,8 +52,7 @@ class SimLink:
     def close(self) -> None:
         pass
 
-    def catch_up(self) -> None:
-        """Bring the process to the present. Call it before changing the process from outside."""
+    def _catch_up(self) -> None:
         now = self._clock()
         if self._time is not None and now > self._time:
             self.process.advance(now - self._time)

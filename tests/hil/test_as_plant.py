@@ -14,8 +14,10 @@ from loopwright.hil import run_scenario
 from loopwright_bridge import LinkError, Point
 from loopwright_bridge.modbus.link import ModbusLink
 from loopwright_bridge.modbus.tcp import TcpTransport
+from loopwright_sim.pty import Pty
 from support.libmodbus import build, pty_pair, register_server
 from support.scenarios import verdicts, write
+from support.uno import TESTS, Uno, build_harness, build_sketch, require_toolchain
 
 POINTS = """
 pv = { address = 0, scale = 0.01 }
@@ -69,6 +71,18 @@ def test_c_controller_is_judged_as_modbus_server_as_client_and_over_serial(tmp_p
         ]
         results = list(pool.map(lambda path: run_scenario(path, way="plant"), paths))
     assert [verdicts(result) for result in results] == [[True, True]] * 3 + [[False, False]]
+
+
+def test_controller_in_an_arduino_sketch_is_reached_by_the_serial_protocol(tmp_path):
+    require_toolchain()
+    points = 'pv = { channel = "V0", scale = 0.01 }\noutput = { channel = "V1", scale = 0.002 }'  # 0.4 (50 - PV)
+    with (
+        closing(Uno(build_harness(tmp_path), build_sketch(TESTS / "own_code.ino", tmp_path))) as uno,
+        Pty(uno.respond) as port,
+    ):
+        reach = f'link = {{ type = "serial", port = "{port.path}", timeout = 5 }}'
+        result = run_scenario(scenario(tmp_path, reach, 1.2, "", "{ from = 0.8, pv = [25, 42] }", points), way="plant")
+    assert result.passed, str(result)
 
 
 def test_failed_sensor_mode_and_trip_cross_the_wire_to_a_server(tmp_path):

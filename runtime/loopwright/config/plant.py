@@ -157,10 +157,10 @@ class PlantConfig(Section):
             seed=self.seed,
             valve=valve,
             sensor_lag=self.sensor_lag,
-            downstream=self.downstream.fed_by(plant.pv, self.seed).build() if self.downstream else None,
+            downstream=self.downstream._fed_by(plant.pv, self.seed).build() if self.downstream else None,
         )
 
-    def fed_by(self, pv: float, seed: int) -> Self:
+    def _fed_by(self, pv: float, seed: int) -> Self:
         """This plant at rest behind another with that PV and seed, and with noise of its own."""
         return self.model_copy(update={"output": pv, "seed": self.seed or seed + 1})
 

@@ -95,7 +95,7 @@ class ClientStage(_PlayerStage):
         config, terminals = self._controller.link, self._controller.terminals
         assert config
         settings = config.settings | (
-            {"watchdog": config.watchdog or SILENCE, "safe": {}} if "serial" in config.type else {}
+            {"watchdog": config.watchdog or SILENCE, "safe": {}} if config.type == "serial" else {}
         )
         spec = LinkSpec("controller", config.type, config.line("controller"), config.time_limit, settings)
         self._device = build_links(Spec({spec.name: spec}, {}))[spec.name]

@@ -22,9 +22,9 @@ _WAYS = (
 
 def command(
     scenarios: Annotated[list[Path], Argument(metavar="SCENARIO...", help="Scenario files.", show_default=False)],
-    way: Annotated[Way, Option(help=_WAYS)] = Way.SIL,
+    way: Annotated[Way, Option("--way", metavar="WAY", help=_WAYS)] = Way.SIL,
     config: Annotated[Path | None, Option(metavar="FILE", help="Take the loops from this configuration.")] = None,
-    seed: Annotated[int, Option(help="Another seed gives other noise.")] = 0,
+    seed: Annotated[int, Option(metavar="N", help="Another seed gives other noise.")] = 0,
     junit: Annotated[Path | None, Option(metavar="FILE.xml", help="Write the results as JUnit XML.")] = None,
     report: Annotated[
         Path | None, Option(metavar="FILE.html", help="Write a page with the results and trends.")
