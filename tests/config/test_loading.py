@@ -51,6 +51,7 @@ def refusal(tmp_path, loop=None, **top):
         ({"pv": {"address": None, "reference": 40000}}, "pv.reference: 40000 is no Modbus reference"),
         ({"pv": {"address": 65535}}, "pv.address: a float32 at address 65535 runs past"),
         ({"pv": {"table": "coil"}}, "pv.type: the coil table holds bits"),
+        ({"pv": {"table": None}}, "pv: this is where loops.oven.output is written. For an input register, add table"),
         ({"pv": {"unit": "\x1b[2J"}}, "pv.unit: must be at most 64 printable"),
         ({"output": {"safe": None}}, "output.safe: this key is required"),
         ({"output": {"safe": "off"}}, 'output.safe: expected a number or "hold"'),
@@ -80,8 +81,16 @@ def test_a_mistake_in_a_loop_is_named_by_file_key_and_cause(tmp_path, loop, mess
         ({"links": {"plc": {"port": "502"}}}, "links.plc.port: expected a TCP port"),
         ({"links": {"plc": {"baudrate": 9600}}}, "links.plc.baudrate: a modbus-tcp link has no such key"),
         ({"links": {"plc": {"heartbeat": {"address": 1}}}}, "links.plc.heartbeat.address: loops.oven.output already"),
+        ({"links": {"plc": {"write_function": 6}}}, "loops.oven.output.type: a float32 takes several registers"),
         ({"loops": {"twin": oven(output={"address": 1})}}, "loops.twin.output.address: loops.oven.output already"),
         ({"loops": {"=cmd()": oven()}}, "loops: the name '=cmd()' must begin with a letter"),
+        (
+            {
+                "links": {name: {"type": "modbus-rtu", "port": "/dev/x"} for name in "ab"},
+                "loops": {name: oven(output={"link": name}) for name in "ab"},
+            },
+            "loops.b.output.address: loops.a.output already writes there",
+        ),
         ({"loops": {"oven": None}}, "loops: there must be 1 to"),
         (BOARD, "loops.oven.pv.table: a point on a serial link is named by channel"),
         (

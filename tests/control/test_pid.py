@@ -186,3 +186,12 @@ def test_gains_convert_from_other_forms():
 def test_bad_arguments_are_refused(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+@pytest.mark.parametrize("before", [Gains(kp=10), Gains(kp=10, ti=50)])
+@pytest.mark.parametrize(("kp", "bias"), [(10, 0), (1, 0), (0.25, 75)])
+def test_a_gain_change_at_a_limit_moves_the_bias_no_more_than_it_must(before, kp, bias):
+    pid = PID(before, DT, LIMITS)
+    assert pid.step(120, 20) == 100
+    pid.gains = Gains(kp=kp)
+    assert run(pid, [(120, 20), (120, 120)]) == [100, bias]

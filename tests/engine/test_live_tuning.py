@@ -124,3 +124,33 @@ def test_mann_takes_its_headroom_from_the_limits_and_the_way_to_the_setpoint():
     # The output peaks at kp * step * (1 + L / T), which is to be the travel that is left.
     assert roomy.gains.kp * 30 * 1.085 == pytest.approx(60, rel=0.05)
     assert tight.gains.kp * 30 * 1.085 == pytest.approx(30, rel=0.05)
+
+
+def test_a_dead_sensor_trips_the_loop_on_the_way_to_a_tuning_setpoint():
+    bench = Bench(oven(setpoint=20.0), process=oven_process(output=0.0))
+    bench.plc.values[PV] = 20.0
+    start(bench, amplitude=None, setpoint=150.0)
+    finish(bench)
+    assert bench.output == 0 and bench.plc.writes().count(100) <= 161 and bench.loop.trip.cause == "no-response"
+
+
+def test_with_hold_the_earlier_output_is_owed_until_it_is_back_on_the_device():
+    bench = Bench(oven(output={"safe": "hold"}))
+    start(bench)
+    bench.run_until(lambda: abs(bench.output - 40) > 1, 500)
+    bench.plc.state = "silent"
+    bench.engine.command(AbortTune("oven", "stopping"))
+    bench.run(20)
+    assert bench.engine.events[-1].status.fallback == bench.loop.fallback == 40
+    bench.plc.state = "up"
+    bench.run(5)
+    assert bench.output == 40 and bench.engine.events[-1].status.fallback is bench.loop.fallback is None
+
+
+def test_going_to_manual_in_a_rate_limited_tune_returns_to_the_earlier_output():
+    bench = Bench(oven(output={"rate_limit": 0.5}))
+    start(bench)
+    bench.run_until(lambda: abs(bench.output - 40) > 2, 500)
+    bench.change(mode=Mode.MANUAL)
+    bench.run(30)
+    assert bench.output == 40

@@ -4,11 +4,12 @@ from itertools import cycle
 
 import pytest
 
-from loopwright.engine.messages import State
+from loopwright.engine.messages import Change, StartTune, State
 from loopwright.engine.spec import Cause, Mode, Trip
 from loopwright.errors import JobError
 from loopwright_bridge import LinkError
 from support.bench import OUTPUT, PV, Bench, config, merged, oven, oven_process, point
+from support.cascade import Cascade
 
 
 def running(loop=None, **options):
@@ -217,3 +218,56 @@ def test_a_heater_that_is_off_and_cannot_cool_its_oven_does_not_trip():
     bench = Bench(oven(setpoint=10.0))
     bench.run(3000)
     assert bench.output == 0 and not bench.loop.trip
+
+
+@pytest.mark.parametrize("pattern", ["x..", "x.", "x..x."])
+def test_control_goes_on_over_a_link_that_loses_every_few_scans(pattern):
+    bench = running()
+    bench.change(setpoint=80.0)
+    for mark in pattern * 500:
+        bench.plc.state = "silent" if mark == "x" else "up"
+        bench.run(1)
+    assert bench.process.plant.pv == pytest.approx(80, abs=0.5) and not bench.loop.trip
+
+
+def test_inputs_that_fail_by_turns_trip_the_loop():
+    bench = running(oven(feedforward=point(2, "input", gain=1.0)))
+    bench.plc.values.update({PV: cycle([140.0, math.nan]).__next__, ("input", 2): cycle([math.nan, 0.0]).__next__})
+    bench.run_until(lambda: bench.loop.trip, 6)
+    assert bench.output == 0
+
+
+def test_the_heartbeat_stops_while_the_device_refuses_a_safe_value():
+    bench = running(data=merged(config({"oven": oven()}), {"links": {"plc": {"heartbeat": {"address": 9}}}}))
+    bench.plc.refused.add(OUTPUT)
+    bench.run(20)
+    assert bench.loop.trip and bench.plc.writes(("holding", 9), since=17) == []
+    bench.plc.refused.clear()
+    bench.run(1)
+    assert bench.output == 0 and bench.plc.writes(("holding", 9), since=17)
+
+
+@pytest.mark.parametrize("command", [Change("flow", mode=Mode.MANUAL, output=100.0), StartTune("flow", 10.0)])
+def test_an_outer_loops_trip_reaches_an_inner_loop_that_is_not_following_it(command):
+    bench = Cascade()
+    bench.run(5)
+    bench.engine.command(command)
+    bench.plc.values[PV] = 300.0
+    bench.run(4)
+    assert bench.output == 0 and "its outer loop oven tripped" in bench.inner.trip.text
+    bench.change("flow", acknowledge=True)
+    bench.run(1)
+    with pytest.raises(JobError, match="its outer loop oven has tripped"):
+        bench.engine.command(StartTune("flow", 10.0))
+
+
+def test_acknowledging_an_outer_loop_does_not_bump_the_inner_one():
+    bench = Cascade()
+    bench.plc.values["input", 2] = 40.0  # far from the safe setpoint that it is about to get
+    bench.run(5)
+    feed(bench, 300.0, 300.0, 300.0, *[140.0] * 5)
+    before = bench.output
+    bench.change(acknowledge=True)
+    bench.plc.values[PV] = 140.0
+    bench.run(1)
+    assert bench.loop.state is State.AUTO and (bench.output, bench.inner.setpoint) == (before, 10)

@@ -131,7 +131,11 @@ def test_a_link_that_never_answers_delays_no_loop_on_another(tmp_path, plc, slow
     with socket.create_server(("127.0.0.1", 0)) as silent:
         dead = {"type": "modbus-tcp", "host": "127.0.0.1", "port": silent.getsockname()[1], "timeout": 60}
         place = {"link": "dead", "address": 0}
-        stuck = {"sample_time": 0.02, "pv": place, "output": place | {"limits": [0, 1], "safe": "hold"}}
+        stuck = {
+            "sample_time": 0.02,
+            "pv": place | {"table": "input"},
+            "output": place | {"limits": [0, 1], "safe": "hold"},
+        }
         config = write_config(tmp_path, plc.port, links={"dead": dead}, loops={"stuck": stuck})
         with start(config):
             wait_for(lambda: scans(config) > 25, limit=30)
@@ -187,3 +191,11 @@ def test_another_user_gets_nothing_from_the_channel(tmp_path):
         assert not asked
         call(config, "status")
         assert asked
+
+
+def test_gains_edited_in_the_file_during_a_run_are_kept_in_the_history_when_others_replace_them(tmp_path, plc):
+    config = write_config(tmp_path, plc.port)
+    with start(config):
+        write_config(tmp_path, plc.port, {"gains": {"ti": 77}})
+        call(config, "change", loop="oven", by="test", gains={"kp": 6})
+    assert [earlier.gains.ti for earlier in Project.load(config).history.earlier_gains()] == [0.1, 77]

@@ -1,5 +1,8 @@
 import math
+import shutil
 import sqlite3
+import subprocess
+import sys
 import threading
 import time
 from contextlib import closing
@@ -135,3 +138,18 @@ def test_a_stalled_disk_holds_nobody_up_and_fills_no_memory(path, monkeypatch):
         monkeypatch.setattr(writer, "CONFIRM_WAIT", 30)
         unstuck.set()
     assert [row[0] - NOW for row in History(path).samples("oven")] == list(range(900, 1000))
+
+
+def test_a_trip_in_the_log_of_a_killed_run_is_found_on_a_disk_with_no_room(path, tmp_path):
+    left = tmp_path / "left.db"
+    with writing(path) as store:
+        store.remember_trip("oven", Trip(Cause.LINK, "gone"))
+        store.flush()
+        for ending in ("", "-wal"):
+            shutil.copy(f"{path}{ending}", f"{left}{ending}")
+    code = (
+        "import pathlib, resource, sys; from loopwright.store.history import History;"
+        "resource.setrlimit(resource.RLIMIT_FSIZE, (0, 0));"
+        "print(History(pathlib.Path(sys.argv[1])).remembered()['oven'].trip.text)"
+    )
+    assert subprocess.check_output([sys.executable, "-c", code, left], text=True) == "gone\n"

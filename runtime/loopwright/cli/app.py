@@ -1,5 +1,6 @@
 """The `loopwright` command: its subcommands, and the exit status for each kind of error."""
 
+import io
 import os
 import pkgutil
 import sys
@@ -28,6 +29,8 @@ app.callback()(lambda: None)
 def main() -> None:
     # The matrices are small, so threads only slow a fit, and would take the core that the scans need.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # a terminal that cannot show a degree sign is no reason to stop
     try:
         app(prog_name="loopwright")
     except (InputError, JobError, LinkError) as error:

@@ -28,6 +28,7 @@ _EXPECTED = {
     "finite_number": "a finite number",
 }
 _HINTS = {
+    "\r.": "end the lines with LF or CRLF, not with CR alone",
     "[\u201c\u201d\u2018\u2019]": "use plain quotes, not typographic ones",
     "[\u00a0\u200b\u202f]": "the line holds a no-break or invisible space",
     r"=\s*-?\d+,\d": "write decimals with a point",

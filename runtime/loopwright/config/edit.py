@@ -16,11 +16,15 @@ from loopwright.errors import JobError
 
 
 @contextmanager
-def staged_gains(path: Path, loop: str, gains: Gains) -> Iterator[None]:
-    """Put the new file on the disk beside the old one, and swap them in one step if the block succeeds."""
+def staged_gains(path: Path, loop: str, gains: Gains) -> Iterator[Gains | None]:
+    """Put the new file on the disk beside the old one, and swap them in one step if the block succeeds.
+
+    Gives the gains that the file holds now, which someone may have edited since the start.
+    """
     target = path.resolve()
     text, mark, encoding = read_text(path)
-    data = mark + _with_gains(path, text, loop, gains).encode(encoding)
+    edited, replaced = _with_gains(path, text, loop, gains)
+    data = mark + edited.encode(encoding)
     staged = target.with_name(f".{target.name}.new")
     try:
         try:
@@ -32,7 +36,7 @@ def staged_gains(path: Path, loop: str, gains: Gains) -> Iterator[None]:
                 os.fsync(file.fileno())
         except OSError as error:
             raise JobError(f"{path}: the gains cannot be saved ({error.strerror}), so they were not changed") from None
-        yield
+        yield replaced
         try:
             staged.replace(target)
         except OSError as error:
@@ -43,11 +47,14 @@ def staged_gains(path: Path, loop: str, gains: Gains) -> Iterator[None]:
     _sync_folder(target.parent)
 
 
-def _with_gains(path: Path, text: str, loop: str, gains: Gains) -> str:
+def _with_gains(path: Path, text: str, loop: str, gains: Gains) -> tuple[str, Gains | None]:
     expected = parse(path, text)
     loops = expected.get("loops")
     if not isinstance(loops, dict) or not isinstance(loops.get(loop), dict):
         raise JobError(f"{path}: loops.{loop} is no longer in the file, so its gains cannot be saved")
+    replaced = None
+    with suppress(TypeError, ValueError, KeyError, OverflowError):
+        replaced = Gains(**loops[loop]["gains"])
     defaults = asdict(Gains(kp=1)) | {"kp": None}
     values = loops[loop]["gains"] = {key: value for key, value in asdict(gains).items() if value != defaults[key]}
 
@@ -65,7 +72,7 @@ def _with_gains(path: Path, text: str, loop: str, gains: Gains) -> str:
     edited = tomlkit.dumps(document)
     if parse(path, edited) != expected:
         raise JobError(f"{path}: loops.{loop} is laid out in a way that cannot be edited safely; set its gains by hand")
-    return edited.replace("\n", "\r\n") if windows else edited
+    return edited.replace("\n", "\r\n") if windows else edited, replaced
 
 
 def _copy_access(original: Path, copy: Path) -> None:

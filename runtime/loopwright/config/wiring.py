@@ -31,6 +31,8 @@ def wire(config: Config) -> Spec:
     for name in config.links:
         with _under("links", name):
             links[name] = wiring.link(name, list(loops.values()))
+    for wired in loops.values():
+        wiring.check_pv(wired)
     realtime = replace(RealtimeSpec(**dict(config.realtime)), cpus=tuple(config.realtime.cpus))
     spec = Spec(links, loops, realtime).only(loops)
     spec.links.update({name: link for name, link in links.items() if link.heartbeat})
@@ -119,6 +121,8 @@ class _Wiring:
         if name not in links:
             raise Fault(f'there is no link "{name}" ({suggestion(name, list(links))})', "link")
         point, raw_range = links[name].point(place, writable, default_channel)
+        if writable and links[name].write_function == 6 and codec.width(point.type) > 1:
+            raise Fault(f"a {point.type} takes several registers, but write_function 6 of {name} writes one", "type")
         signal = place.signal(name, point)
         return replace(signal, whole=True) if links[name].type == "serial" else signal, raw_range
 
@@ -165,12 +169,23 @@ class _Wiring:
         return inner_name
 
     def _claim(self, signal: Signal, owner: str) -> None:
+        for cell in self._cells(signal):
+            if (other := self._writers.setdefault(cell, owner)) != owner:
+                raise Fault(f"{other} already writes there", "channel" if signal.point.channel else "address")
+
+    def check_pv(self, loop: LoopSpec) -> None:
+        """A loop that reads back what it writes would sit on its setpoint, whatever the process did."""
+        for writer in filter(None, map(self._writers.get, self._cells(loop.pv))):
+            if writer == f"loops.{loop.name}.output" or writer.startswith("links."):
+                hint = "" if loop.pv.point.channel else '. For an input register, add table = "input"'
+                raise Fault(f"this is where {writer} is written{hint}", "loops", loop.name, "pv")
+
+    def _cells(self, signal: Signal) -> list[object]:
+        """Its registers or its channel, the same under any name of the device."""
         link, point = self._config.links[signal.link], signal.point
-        device = (link.host, link.settings.get("port"), link.settings.get("device_id")) if link.host else signal.link
+        wire = (link.host, link.settings["port"]) if link.host else link.line(signal.link)
         cells = [point.channel] if point.channel else range(point.address, point.address + codec.width(point.type))
-        for cell in cells:
-            if (other := self._writers.setdefault((device, point.table, cell), owner)) != owner:
-                raise Fault(f"{other} already writes there", "channel" if point.channel else "address")
+        return [(wire, link.settings.get("device_id"), point.table, cell) for cell in cells]
 
     def _share_line(self, name: str) -> None:
         link = self._config.links[name]

@@ -18,8 +18,8 @@ class PID:
     """
 
     __slots__ = (
-        "_b", "_bumpless", "_c", "_d_gain", "_d_input", "_d_keep", "_dt", "_error", "_gains", "_high", "_i_gain", "_kp",
-        "_low", "_manual", "_max_move", "_missed", "_setpoint", "d", "i", "output", "p",
+        "_b", "_bumpless", "_c", "_d_gain", "_d_input", "_d_keep", "_dt", "_error", "_feedforward", "_gains", "_high",
+        "_i_gain", "_kp", "_low", "_manual", "_max_move", "_missed", "_setpoint", "d", "i", "output", "p",
     )  # fmt: skip
 
     def __init__(
@@ -39,7 +39,7 @@ class PID:
             raise ValueError(f"rate_limit must be above 0, not {rate_limit}")
         self._dt, self._low, self._high = float(dt), float(limits[0]), float(limits[1])
         self._max_move = rate_limit * self._dt
-        self.p = self.i = self.d = self._error = self._d_input = self._setpoint = 0.0
+        self.p = self.i = self.d = self._error = self._d_input = self._setpoint = self._feedforward = 0.0
         self.output = self._clamp(0.0 if output is None else output)
         self._missed = _STALE
         self._bumpless = output is not None  # the next step sets the integral so that the output stays
@@ -53,11 +53,17 @@ class PID:
 
     @gains.setter
     def gains(self, gains: Gains) -> None:
+        # The integral that gives the same output at zero error, under the new setpoint weight
+        same = self.i + (self._kp * (self._b - 1) - gains.kp * (gains.b - 1)) * self._setpoint
         self._load(gains)
         p = gains.kp * (self._error + (gains.b - 1) * self._setpoint)
         d_input = self._error + (gains.c - 1) * self._setpoint
         d = self.d if gains.td else 0.0
-        i = self.i + (self.p - p) + (self.d - d)
+        i = self.output - self._feedforward - p - d
+        if self.output == self._high:  # at a limit, any integral beyond `i` gives the same output too
+            i = max(i, same)
+        elif self.output == self._low:
+            i = min(i, same)
         if isfinite(i + d_input):
             self.p, self.i, self.d, self._d_input = p, i, d, d_input
         else:
@@ -128,6 +134,7 @@ class PID:
         self._error = error
         self._d_input = d_input
         self._setpoint = setpoint
+        self._feedforward = feedforward
         return output
 
     def _tracking(self, shortfall: float) -> float:

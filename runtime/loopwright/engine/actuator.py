@@ -70,7 +70,7 @@ class Cascade:
         pass
 
     def found(self) -> float | None:
-        return None if self.inner.state is State.WAITING or math.isnan(self.inner.pv.last) else self.inner.pv.last
+        return None if self.inner.state is State.WAITING or math.isnan(self.inner.pv.last) else self.inner.setpoint
 
     def drive(self, value: float, tick: int) -> None:
         self.inner.setpoint = value

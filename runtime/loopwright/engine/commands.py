@@ -96,6 +96,11 @@ def _start_tune(loop: Loop, order: StartTune) -> None:
         _check_range(loop, "tuning setpoint", order.setpoint, loop.spec.pv_limits)
     if loop.state not in (State.MANUAL, State.AUTO) or loop.guard.problem:
         raise JobError(f"{name}: a tune cannot start now: {_obstacle(loop)}")
+    outer = loop.outer
+    while outer and not outer.trip:
+        outer = outer.outer
+    if outer:
+        raise JobError(f"{name}: a tune cannot start now: its outer loop {outer.spec.name} has tripped")
     try:
         loop.start_test(order)
     except ValueError as error:

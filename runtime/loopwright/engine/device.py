@@ -21,14 +21,13 @@ Emit = Callable[[Event], None]
 class Input:
     """One point that a loop reads. The scan puts a value in, and the loop takes it out again."""
 
-    __slots__ = ("fault", "good_at", "last", "name", "new", "offset", "point", "scale", "unreachable", "value")
+    __slots__ = ("fault", "last", "name", "new", "offset", "point", "scale", "unreachable", "value")
 
     def __init__(self, name: str, signal: Signal) -> None:
         self.name, self.point, self.scale, self.offset = name, signal.point, signal.scale, signal.offset
         self.new = math.nan  # read and not yet taken
         self.value = math.nan  # for this scan; NaN when there is no good one
         self.last = math.nan  # the latest good value
-        self.good_at = 0.0
         self.fault = "nothing has been read"
         self.unreachable = True  # the fault is the link's, not the value's
 
@@ -133,7 +132,7 @@ class Device:
                 output.fault = f"link {self.name}: {self.fault}"
                 continue
             output.fault = f"link {self.name}: {refused[output.point]}" if refused and output.point in refused else ""
-            if self.owed:
+            if self.owed and not output.fault:
                 self.owed.pop(output, None)
 
     def write_owed(self, now: float) -> None:

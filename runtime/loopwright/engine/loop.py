@@ -5,14 +5,14 @@ from collections.abc import Callable
 
 from loopwright.control.gains import Gains
 from loopwright.control.shaping import toward
-from loopwright.engine.actuator import Actuator, Cascade, Pulsed
+from loopwright.engine.actuator import Actuator, Cascade
 from loopwright.engine.control import Control
 from loopwright.engine.device import Emit, Input
 from loopwright.engine.messages import Event, LoopStatus, Sample, StartTune, State
 from loopwright.engine.safety import Guard, amount
 from loopwright.engine.spec import Cause, LoopSpec, Mode, Trip
+from loopwright.engine.trial import Trial
 from loopwright.tuning.record import Record
-from loopwright.tuning.relay import RelayTest
 
 
 class Loop:
@@ -28,13 +28,13 @@ class Loop:
         self.setpoint = self.working_setpoint = math.nan if spec.setpoint is None else spec.setpoint
         self.output = self.manual_output = self.found = math.nan
         self.trip: Trip | None = None
-        self.test: RelayTest | None = None
+        self.test: Trial | None = None
         self.now, self.tick = 0.0, -1
         self._control: Control | None = None  # made anew on each entry into auto, from the output in force
         self._position = self.inputs.get("position")
         self._remote = bool(spec.remote_setpoint or spec.remote_mode)
-        self._skipped = self._healthy_scans = self._test_tick = 0
-        self._output_before_test = math.nan
+        self._skipped = self._healthy_scans = self._test_ended = 0
+        self._before_test: float | None = None  # the output from before a relay test, until it is back on the device
         self.state: State = State.WAITING
         self._act: Callable[[], None] = self._waiting
         if spec.trip:
@@ -49,9 +49,7 @@ class Loop:
     @property
     def fallback(self) -> float | None:
         """What to write on a trip or a stop; None for nothing. To "hold" is not to stay on one side of a relay test."""
-        if self.spec.safe is not None:
-            return self.spec.safe
-        return self._output_before_test if self.test else None
+        return self._before_test if self.spec.safe is None else self.spec.safe
 
     def step(self, now: float, tick: int) -> Sample:
         """Run scan number `tick`, on the readings that have just been put in."""
@@ -61,6 +59,8 @@ class Loop:
         trip = self.guard.check(now)
         if trip and not self.trip:
             self._trip(trip)
+        if self._before_test is not None and not self.test:
+            self._confirm_restored()
         if self._remote:
             self._follow_remote()
         self._act()
@@ -75,11 +75,10 @@ class Loop:
             self._control.set_gains(gains)
 
     def set_mode(self, mode: Mode) -> None:
-        self.end_test("the loop was switched to " + mode)
-        if mode is not self.mode:
-            self.mode = mode
-            if self.state in (State.AUTO, State.MANUAL):
-                self._enter(State(mode))
+        self.mode = mode
+        self.end_test(f"the loop was switched to {mode}")
+        if self.state in (State.AUTO, State.MANUAL) and self.state is not State(mode):
+            self._enter(State(mode))
 
     def resume(self) -> None:
         """Leave a trip, taking over from the output that the device has now."""
@@ -89,37 +88,27 @@ class Loop:
         self._enter(State.WAITING)
 
     def start_test(self, order: StartTune) -> None:
-        spec = self.spec
-        self.test = RelayTest(
-            dt=spec.dt * (spec.pulses.period if spec.pulses else 1),
-            output=self.output,
-            amplitude=order.amplitude,
-            output_limits=spec.output_limits,
-            pv_limits=spec.pv_limits,
-            setpoint=order.setpoint,
-            timeout=order.timeout,
-        )
-        self._output_before_test = self.manual_output = self.output
-        self._test_tick = -1
+        self.test = Trial(self.spec, order, self.actuator, self.output, self.gains)
+        self._before_test = self.output
         self._enter(State.TUNING)
-        low, high = (amount(limit, spec.output_unit) for limit in self.test.output_range)
+        low, high = (amount(limit, self.spec.output_unit) for limit in self.test.relay.output_range)
         by = f" by {order.by}" if order.by else ""
         self.tell("tune", f"relay test started{by}; the output moves between {low} and {high}")
 
     def end_test(self, cause: str = "") -> None:
         """End the relay test, if there is one, and go back to the earlier mode and output."""
-        test, self.test = self.test, None
-        if not test:
+        if not self.test:
             return
-        if not test.done:
-            test.abort(cause)
+        assert self._before_test is not None
+        relay, self.test, self._test_ended = self.test.relay, None, self.tick
+        if not relay.done:
+            relay.abort(cause)
         if self.spec.rate_limit == math.inf:
-            self.output = self._output_before_test
+            self.output = self._before_test
         self._enter(State(self.mode))
-        self.manual_output = self._output_before_test
-        self.tell(
-            "tune", f"relay test stopped: {test.failure}" if test.failure else "relay test finished", test.record()
-        )
+        self.manual_output = self._before_test
+        text = f"relay test stopped: {relay.failure}" if relay.failure else "relay test finished"
+        self.tell("tune", text, relay.record())
 
     def _waiting(self) -> None:
         found = self.actuator.found()
@@ -145,21 +134,22 @@ class Loop:
     def _auto(self) -> None:
         if self.inner and self.inner.state is not State.AUTO:
             return self._lose_inner()
-        if self.guard.problem:  # the output is held until the problem clears or trips the loop
+        if not self.guard.readings_good:  # the output is held until they are, or the loop trips
             if self._control:
                 self._control.skip(1)
         else:
+            assert self.gains
             if not self._control:
-                assert self.gains
                 self._control = Control(self.spec, self.gains, self.inputs, self.output)
             elif self._skipped:
                 self._control.skip(self._skipped)
-            control = self._control
+            control, pv = self._control, self.pv.value
             self.output = control.step(self.setpoint, self._applied() if self.inner or self._position else None)
-            self.working_setpoint = control.setpoint
-            watched = control.watch.limit is not None or self.output in self.spec.output_limits
-            if watched and (trip := control.watch.check(self.now, control.setpoint, self.pv.value, self.output)):
-                return self._trip(trip)
+            setpoint = self.working_setpoint = control.setpoint
+            if control.watch.limit is not None or self.output in self.spec.output_limits:
+                push = (setpoint - pv) * self.gains.kp
+                if trip := control.watch.check(self.now, setpoint, pv, self.output, push):
+                    return self._trip(trip)
         self.actuator.drive(self.output, self.tick)
 
     def _tracking(self) -> None:
@@ -179,19 +169,13 @@ class Loop:
         if self.inner and self.inner.state is not State.AUTO:
             self.end_test(f"its inner loop {self.inner.spec.name} left auto")
             return self._act()
-        pulsed = self.actuator if isinstance(self.actuator, Pulsed) else None
-        if not pulsed or pulsed.pulses.starts_period(self.tick):  # an on/off output can change only once a period
-            applied = pulsed.applied if pulsed and self._test_tick >= 0 else self.output
-            missed = (self.tick - self._test_tick) // (pulsed.pulses.period if pulsed else 1) - 1
-            for _ in range(missed if self._test_tick >= 0 else 0):
-                self.test.step(math.nan, applied=applied)
-                if self.test.done:
-                    break
-            self.manual_output, self._test_tick = self.test.step(self.pv.value, applied=applied), self.tick
-        if self.test.done:
+        wanted = self.test.step(self.pv.value, self.output, self.tick)
+        if trip := self.test.check(self.now, self.pv.value, self.output):
+            return self._trip(trip)
+        if self.test.relay.done:
             self.end_test()
             return self._act()
-        self._move_to(self.manual_output)
+        self._move_to(wanted)
 
     def _tripped(self) -> None:
         assert self.trip
@@ -223,6 +207,20 @@ class Loop:
         self._latch(trip, fallback)
         outcome = "is held" if fallback is None else f"goes to {amount(fallback, self.spec.output_unit)}"
         self.tell("trip", f"tripped: {trip.text}. The output {outcome}")
+        # A safe setpoint does nothing for an inner loop that is not following its setpoint.
+        inner = self.inner
+        while inner and not inner.trip and inner.mode is Mode.AUTO and not inner.test:
+            inner = inner.inner
+        if inner and not inner.trip:
+            inner.now = self.now
+            inner._trip(Trip(trip.cause, f"its outer loop {self.spec.name} tripped ({trip.text})"))
+
+    def _confirm_restored(self) -> None:
+        written = self.tick > self._test_ended + 1 and not (self.actuator.output and self.actuator.output.fault)
+        if written and (self.state is not State.MANUAL or self.output == self.manual_output):
+            self._before_test = None
+            if self.spec.safe is None:  # the service has to learn that there is nothing left to write
+                self.tell("mode", "the output is back from the relay test")
 
     def _latch(self, trip: Trip, fallback: float | None) -> None:
         self.trip, self._healthy_scans = trip, 0

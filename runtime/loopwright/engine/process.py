@@ -31,6 +31,7 @@ TIMING_EVERY = 5  # reports; the histograms are the bulk of a small report
 CONNECT_WAIT = 0.25  # so that a slow loop does not miss its first scan for a link that is about to be up
 STOP_WAIT = 0.6  # for a scan in progress and one write, at the usual time-outs; after that the rescue takes over
 STALL = 0.75  # a scan hangs when it has taken this much longer than its links' time-outs can explain
+REQUESTS_PER_POINT = 3
 GARBAGE = 2000  # objects; a healthy scan leaves none behind, and this many take about 0.1 ms to collect
 SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT") if hasattr(signal, name)]
 
@@ -50,6 +51,7 @@ class ControlProcess:
             for line, scanner in self._engine.scanners.items()
         }
         self._stall_limits = {line: _stall_limit(spec, line) for line in self._pacers}
+        self._hung: set[Pacer] = set()
         self._report_due = threading.Event()
         self._next_report = self._reported = 0
         self._cause: str | None = None  # why it is stopping
@@ -101,7 +103,7 @@ class ControlProcess:
             self._stop("the control process failed")
             give_up = monotonic() + STOP_WAIT
             for pacer in self._pacers.values():
-                if pacer.ident:
+                if pacer.ident and pacer not in self._hung:
                     pacer.join(max(give_up - monotonic(), 0))
 
     def _stop(self, cause: str, restore: bool = False) -> None:
@@ -129,7 +131,10 @@ class ControlProcess:
             if pacer.failure:
                 self._stop(pacer.failure)
             elif (stalled := (monotonic_ns() - pacer.alive_at) / 1e9) > self._stall_limits[line]:
-                self._stop(f"the scan of {line} has hung for {stalled:.1f} s")
+                self._hung.add(pacer)
+                self._stop(
+                    f"the scan of {line} has hung for {stalled:.1f} s. If the link is only slow, raise its timeout"
+                )
 
     def _on_idle(self, now: int) -> None:
         if now >= self._next_report or self._replies:
@@ -146,7 +151,9 @@ class ControlProcess:
             samples=_drain(engine.samples),
             replies=replies,
             tunes={
-                name: (str(test.phase), test.progress) for name, loop in engine.loops.items() if (test := loop.test)
+                name: (str(test.relay.phase), test.relay.progress)
+                for name, loop in engine.loops.items()
+                if (test := loop.test)
             },
             links={name: device.status for name, device in engine.devices.items()},
             timing={line: scanner.timing for line, scanner in engine.scanners.items()} if whole else {},
@@ -164,12 +171,14 @@ class ControlProcess:
 
 
 def _stall_limit(spec: Spec, line: str) -> float:
-    """Every point may take its link's whole time-out; but no scan of hundreds of them takes many sample times."""
-    timeouts = {name: link.timeout for name, link in spec.links.items() if link.line == line}
+    """How long a scan of this line may take before it counts as hung."""
+    links = {name: link for name, link in spec.links.items() if link.line == line}
+    if custom := next((link for link in links.values() if link.type == "custom"), None):
+        return STALL + 2 * custom.timeout  # one read and one write
+    # Our own links keep their deadlines, but a slow bus may need several requests for each point.
     signals = [signal for loop in spec.loops.values() for signal in (*loop.inputs.values(), loop.output)]
-    every_point = sum(timeouts.get(signal.link, 0.0) for signal in signals if not isinstance(signal, str))
-    slowest = max(loop.dt for loop in spec.loops.values())
-    return STALL + sum(timeouts.values()) + min(every_point, 2 * slowest + 20 * sum(timeouts.values()))
+    points = [signal for signal in signals if not isinstance(signal, str) and signal.link in links]
+    return STALL + REQUESTS_PER_POINT * (len(points) + len(links)) * max(link.timeout for link in links.values())
 
 
 def _start_thread(job: Callable[[], None]) -> None:

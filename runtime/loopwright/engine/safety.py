@@ -30,55 +30,50 @@ class Guard:
         self._low, self._high = spec.pv_limits
         self._timeout = spec.safety.timeout
         self._strikes = 0.0
-        self._written_at = 0.0
-        self.problem: Trip | None = (
-            None  # what is wrong in this scan, even if it has not yet lasted long enough to trip
-        )
+        self._read_at = self._written_at = 0.0
+        self.readings_good = False
+        self.problem: Trip | None = None  # what is wrong in this scan, though perhaps not yet for long enough to trip
 
     def restart(self, now: float) -> None:
-        """Begin every time-out anew."""
-        self._written_at = now
-        for source in self._inputs:
-            source.good_at = now
+        """Begin the time-outs anew."""
+        self._read_at = self._written_at = now
 
     def check(self, now: float) -> Trip | None:
-        self.problem = trip = None
+        problem = trip = None
         if self._remote_setpoint:
             self._screen(self._remote_setpoint)
         for source in self._inputs:
             value = source.value = source.new
             if value == value:
-                source.new, source.last, source.good_at = math.nan, value, now
+                source.new, source.last = math.nan, value
             else:
-                self.problem = self._missing(source, now)
-                if now - source.good_at >= self._timeout:
-                    trip = trip or self.problem
+                problem = problem or self._missing(source, now)
+        if not problem:
+            self._read_at = now  # one clock for all: inputs that fail by turns stop the control just as well
+        elif now - self._read_at >= self._timeout:
+            trip = problem
+
+        pv, lock = self._pv.value, self._interlock
+        if pv > self._high or pv < self._low:
+            problem = self._beyond_limit(pv)
+            self._strikes = min(self._strikes + 1, self._spec.safety.debounce)
+            if self._strikes >= self._spec.safety.debounce:
+                trip = problem
+        elif self._strikes and pv == pv:
+            self._strikes = max(self._strikes - FORGIVEN, 0.0)
+        if lock and lock.value == lock.value and bool(lock.value) == self._spec.interlock_trips_when:
+            problem = trip = Trip(Cause.INTERLOCK, f"the interlock is {'on' if lock.value else 'off'}")
+        self.readings_good = not problem
 
         if self._output and self._output.fault:
             lasted = now - self._written_at
-            self.problem = Trip(
-                Cause.LINK, f"the output could not be written for {lasted:.1f} s ({self._output.fault})"
-            )
+            unwritten = Trip(Cause.LINK, f"the output could not be written for {lasted:.1f} s ({self._output.fault})")
+            problem = problem or unwritten
             if lasted >= self._timeout:
-                trip = trip or self.problem
+                trip = trip or unwritten
         else:
             self._written_at = now
-
-        pv = self._pv.value
-        if pv > self._high or pv < self._low:
-            self.problem = self._beyond_limit(pv)
-            self._strikes = min(self._strikes + 1, self._spec.safety.debounce)
-            if self._strikes >= self._spec.safety.debounce:
-                trip = self.problem
-        elif self._strikes and pv == pv:
-            self._strikes = max(self._strikes - FORGIVEN, 0.0)
-
-        if (
-            (lock := self._interlock)
-            and lock.value == lock.value
-            and bool(lock.value) == self._spec.interlock_trips_when
-        ):
-            self.problem = trip = Trip(Cause.INTERLOCK, f"the interlock is {'on' if lock.value else 'off'}")
+        self.problem = problem
         return trip
 
     def _screen(self, setpoint: Input) -> None:
@@ -88,7 +83,7 @@ class Guard:
 
     def _missing(self, source: Input, now: float) -> Trip:
         name = "the PV" if source is self._pv else source.name
-        text = f"no good reading of {name} for {now - source.good_at:.1f} s ({source.fault})"
+        text = f"no good reading of {name} for {now - self._read_at:.1f} s ({source.fault})"
         return Trip(Cause.LINK if source.unreachable else Cause.BAD_READING, text)
 
     def _beyond_limit(self, pv: float) -> Trip:
@@ -100,22 +95,22 @@ class Guard:
 class ResponseWatch:
     """Notices a saturated output that the PV does not answer: a sensor fallen out or frozen, a dead heater."""
 
-    def __init__(self, spec: LoopSpec, gains: Gains) -> None:
+    def __init__(self, spec: LoopSpec, gains: Gains | None) -> None:
         low, high = spec.output_limits
-        self._spec, self._sign = spec, math.copysign(1.0, gains.kp)
+        self._spec = spec
         shortest, longest = RESPONSE_TIME_RANGE
-        usual = min(max(RESPONSE_INTEGRAL_TIMES * gains.ti, shortest), longest)
+        usual = min(max(RESPONSE_INTEGRAL_TIMES * gains.ti, shortest), longest) if gains else longest
         self._window = spec.safety.response_time or max(usual, RESPONSE_MIN_SAMPLES * spec.dt)
-        self._band = (high - low) / abs(gains.kp)
+        self._band = (high - low) / abs(gains.kp) if gains else 0.0
         # Resting at the safe value is no danger: a heater that is off cannot cool its oven below the room.
         self._rest = low if spec.safe is None else spec.safe
         self._smooth = LowPass(self._window / 8, spec.dt)  # so that noise does not pass for progress
         self.limit: float | None = None  # the limit that the output is being watched at
         self._mark = self._marked_at = self._saturated_at = 0.0
 
-    def check(self, now: float, setpoint: float, pv: float, output: float) -> Trip | None:
+    def check(self, now: float, setpoint: float, pv: float, output: float, push: float) -> Trip | None:
+        """`push` is positive while a higher output is wanted, and negative for a lower."""
         low, high = self._spec.output_limits
-        push = (setpoint - pv) * self._sign
         limit = high if push > 0 else low
         # Noise lifts the output off its limit for a sample now and then, which does not end the watch.
         if limit != self.limit or now - self._saturated_at > self._window / 4:
@@ -142,9 +137,9 @@ class ResponseWatch:
         spec = self._spec
         return Trip(
             Cause.NO_RESPONSE,
-            f"the output stayed at {amount(limit, spec.output_unit)} for {self._window:.0f} s, yet the PV did not come "
-            f"{amount(needed, spec.unit, 2)} nearer to the setpoint. Check the sensor and the actuator, that the "
-            "setpoint is within reach, and the sign of kp",
+            f"the output stayed at {amount(limit, spec.output_unit)} for {amount(self._window, 's', 3)}, yet the PV "
+            f"did not come {amount(needed, spec.unit, 2)} nearer to the setpoint. Check the sensor, the actuator, the "
+            "sign of kp and that the setpoint is within reach; for a slower process, raise safety.response_time",
         )
 
 

@@ -24,7 +24,7 @@ UNSHOWN_EVENTS = 5000  # wait for a terminal that is paused; after that the olde
 class Instance:
     """Entering it claims the configuration; `start` runs the loops; leaving it stops them, with the outputs safe.
 
-    With `tuning`, only that loop runs, in manual and through its inner loops. Any thread may call the operations.
+    With `tuning`, only that loop and its cascade run, with it in manual. Any thread may call the operations.
     """
 
     def __init__(self, project: Project, tuning: str | None = None) -> None:
@@ -145,9 +145,11 @@ class Instance:
         if not self._tuning:
             return spec
         self.project.loop(self._tuning)
-        spec = spec.only([self._tuning])
+        # Its outer loops run too, since their limits and interlocks guard the same process.
+        inner = [loop.name for loop in spec.chain(self._tuning)[1:]]
+        spec = spec.only(name for name in spec.loops if any(each.name == self._tuning for each in spec.chain(name)))
         loops = {
-            name: replace(loop, mode=Mode.MANUAL if name == self._tuning else Mode.AUTO, remote_mode=None)
+            name: replace(loop, mode=Mode.AUTO if name in inner else Mode.MANUAL, remote_mode=None)
             for name, loop in spec.loops.items()
         }
         return replace(spec, loops=loops)

@@ -49,11 +49,12 @@ class Project:
     @contextmanager
     def saving_gains(self, writer: Writer, loop: str, gains: Gains, present: Gains | None) -> Iterator[None]:
         """If the block succeeds, the history gets the gains that are replaced, and then the file gets the new ones."""
-        with staged_gains(self.path, loop, gains):
+        with staged_gains(self.path, loop, gains) as in_file:
             yield
-            if present and present != gains:
-                writer.add_earlier_gains(loop, present)
-                writer.flush()
+            for earlier in dict.fromkeys((in_file, present)):
+                if earlier and earlier != gains:
+                    writer.add_earlier_gains(loop, earlier)
+            writer.flush()
 
 
 def _resumed(loop: LoopSpec, left: Remembered) -> LoopSpec:

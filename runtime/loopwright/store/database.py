@@ -66,10 +66,15 @@ def open_to_write(path: Path) -> sqlite3.Connection:
 
 
 def _open_to_read(path: Path) -> sqlite3.Connection:
-    # A full or read-only disk has no room for the log's index. The file alone can still be read, as immutable.
-    for access in ("mode=ro", "immutable=1") if path.exists() else ():
+    # A full or read-only disk has no room for the index of the write-ahead log. A log that holds commits is then read
+    # under an exclusive lock, which keeps the index in memory; without one, the file alone is the whole history.
+    log = path.with_name(f"{path.name}-wal")
+    cramped = "mode=rw" if log.exists() and log.stat().st_size else "immutable=1"
+    for access in ("mode=ro", cramped) if path.exists() else ():
         connection = sqlite3.connect(f"{path.absolute().as_uri()}?{access}", BUSY_WAIT, uri=True)
         try:
+            if access == "mode=rw":
+                connection.execute("PRAGMA locking_mode = EXCLUSIVE")
             if _version(path, connection):
                 return connection
         except BaseException as error:

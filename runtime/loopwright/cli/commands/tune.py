@@ -126,13 +126,13 @@ def _tune_alone(project: "Project", loop: str, settings: "TestSettings", fit: "F
 
     with instance, on_signals(interrupt):
         chain = instance.spec.chain(loop)
-        for each in chain:
+        for each in instance.spec.loops.values():
             if each.trip:
                 raise JobError(
                     f"{each.name}: has tripped ({each.trip.text}).\n"
                     f"Acknowledge that first: loopwright set {project.path} {each.name} --acknowledge"
                 )
-            if each.name != loop and not each.gains:
+            if each in chain[1:] and not each.gains:
                 raise JobError(f"{loop}: its inner loop {each.name} has no gains; tune that first")
         driven = chain[-1]
         err.print(
