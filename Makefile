@@ -13,7 +13,7 @@ lint: .venv/installed
 	$(BIN)/mypy
 
 bench: .venv/installed
-	$(BIN)/python benchmarks/runtime.py
+	$(BIN)/python benchmarks/runtime
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv

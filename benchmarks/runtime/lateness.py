@@ -1,0 +1,121 @@
+"""Wake-up lateness at 1 kHz, beside cyclictest.
+
+The two take turns under the same policy, while one core fits a relay record over and over and the service writes every
+sample to its history. In cyclictest's turn the loop runs at 10 Hz instead, which leaves it the lighter load.
+"""
+
+import os
+import socket
+import subprocess
+import threading
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager, contextmanager
+from statistics import median
+
+import numpy as np
+from pages import open_pages
+from rig import Row, plant
+
+from loopwright import Autotuner
+from loopwright.service.channel import call
+from loopwright.service.project import Project
+from loopwright.tuning.autotuner import tune_record
+from loopwright_sim import LinearPlant, Process
+from support.commands import running, status
+
+ROUNDS, SECONDS = 5, 10
+PRIORITY, SPIN, PAGES = 40, 0.0002, 20
+
+
+def wake_ups() -> Iterator[Row]:
+    for policy, realtime in (("normal policy", {}), ("SCHED_FIFO", {"priority": PRIORITY})):
+        with _fitting():
+            rounds = [(_cyclictest(realtime), _ours(realtime), _ours(realtime | {"spin": SPIN})) for _ in range(ROUNDS)]
+        peer, ours, spun = zip(*rounds, strict=True)
+        yield _ratio(f"p99 lateness / cyclictest, {policy}", [p99 for p99, _ in ours], peer, 1.25)
+        yield _ratio(f"the same with the spin, {policy}", [p99 for p99, _ in spun], peer, 0.25)
+        drift = max(abs(drift) for _, drift in ours)
+        yield Row(f"drift in {SECONDS} s, in ms, {policy}", f"worst of {ROUNDS}", 1e3 * drift, 0.1)
+
+
+def with_pages() -> Iterator[Row]:
+    for policy, realtime in (("normal policy", {}), ("SCHED_FIFO", {"priority": PRIORITY})):
+        with _fitting():
+            rounds = [(_cyclictest(realtime, PAGES), _ours(realtime, PAGES)[0]) for _ in range(ROUNDS)]
+        peer, ours = zip(*rounds, strict=True)
+        yield _ratio(f"p99 lateness / cyclictest, {PAGES} pages open, {policy}", ours, peer, 1.25)
+
+
+def _ratio(what: str, ours, peer, target: float) -> Row:
+    measured = " / ".join(
+        f"{1e6 * median(each):.0f} µs ({1e6 * min(each):.0f} to {1e6 * max(each):.0f})" for each in (ours, peer)
+    )
+    return Row(what, measured, median(ours) / median(peer), target)
+
+
+def _ours(realtime: dict, pages: int = 0) -> tuple[float, float]:
+    """The p99 of the lateness, and how far the scans have moved against a perfect 1 kHz grid."""
+    with _instance(0.001, realtime, pages) as project:
+        time.sleep(SECONDS)
+        now = status(project.path)
+        policy = os.sched_getscheduler(now["control_pid"])
+        call(project.path, "flush")
+        times = np.array([row[0] for row in project.history.samples("loop0")])
+    assert (policy == os.SCHED_FIFO) == ("priority" in realtime), "SCHED_FIFO is not permitted; run this as root"
+    turns = np.exp(2j * np.pi * (times - times[0]) / 0.001)
+    drift = np.angle(turns[-1000:].mean() / turns[:1000].mean()) / (2 * np.pi) * 0.001
+    return now["timing"][0]["lateness"]["p99"], drift
+
+
+def _cyclictest(realtime: dict, pages: int = 0) -> float:
+    policy = [f"--priority={realtime['priority']}", "--policy=fifo"] if realtime else ["--policy=other"]
+    options = ["--quiet", "--default-system", "--interval=1000", f"--duration={SECONDS}", "--histogram=50000"]
+    with _instance(0.1, realtime, pages):
+        printed = subprocess.run(["cyclictest", *policy, *options], capture_output=True, text=True, check=True).stdout
+    counts = np.cumsum([int(line.split()[1]) for line in printed.splitlines() if line[:1].isdigit()])
+    return (np.searchsorted(counts, 0.99 * counts[-1]) + 1) / 1e6  # rounded up to the edge of its bin, as ours is
+
+
+@contextmanager
+def _instance(sample_time: float, realtime: dict, pages: int) -> Iterator[Project]:
+    """`loopwright run`, with its history committed every second instead of every thirty."""
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        address = f"127.0.0.1:{free.getsockname()[1]}"
+    with (
+        plant(1, sample_time, realtime=realtime, history={"interval": 0}) as (project, _),
+        running(project.path, *(["--web", address] if pages else [])),
+        _repeating(lambda: call(project.path, "flush"), pause=1.0),
+        ThreadPoolExecutor(1) as browser,
+    ):
+        load = browser.submit(open_pages, f"http://{address}", pages, SECONDS) if pages else None
+        yield project
+        assert load is None or not load.result().failures
+
+
+def _fitting() -> AbstractContextManager[None]:
+    oven = Process(LinearPlant([3], [500, 105, 1], 8, output=40, pv=140), output=40, noise=0.05)
+    tuner = Autotuner(dt=0.5, output=40, amplitude=10, output_limits=(0, 100), pv_limits=(5, 250))
+    while not tuner.done:
+        oven.write(tuner.step(oven.read()))
+        oven.advance(0.5)
+    record = tuner.record()
+    return _repeating(lambda: tune_record(record))
+
+
+@contextmanager
+def _repeating(work: Callable[[], object], pause: float = 0.0) -> Iterator[None]:
+    done = threading.Event()
+
+    def repeat() -> None:
+        while not done.wait(pause):
+            work()
+
+    with ThreadPoolExecutor(1) as pool:
+        job = pool.submit(repeat)
+        try:
+            yield
+        finally:
+            done.set()
+        job.result()
