@@ -1,4 +1,4 @@
-"""The runtime's benchmarks, each beside its peer in one run. Exits with 1 if a target is missed. See docs/performance.md."""
+"""Benchmarks of the runtime, each beside its peer. Exits with 1 if a target is missed. See docs/performance.md."""
 
 import argparse
 import os

@@ -1,11 +1,12 @@
 import math
+from dataclasses import replace
 
 import pytest
 
 from loopwright.engine.messages import AbortTune, StartTune, State
 from loopwright.engine.spec import Mode
 from loopwright.errors import JobError
-from loopwright.service.tuning import gains_from
+from loopwright.service.tuning import alone, gains_from
 from support.bench import PV, Bench, config, oven, oven_process
 from support.cascade import Cascade
 
@@ -154,3 +155,13 @@ def test_going_to_manual_in_a_rate_limited_tune_returns_to_the_earlier_output():
     bench.change(mode=Mode.MANUAL)
     bench.run(30)
     assert bench.output == 40
+
+
+def test_a_tune_by_itself_runs_the_whole_cascade_and_nothing_else():
+    spec = Cascade().engine.spec
+    spec.loops["bystander"] = replace(spec.loops["flow"], name="bystander")
+    assert {name: loop.mode for name, loop in alone(spec, "oven").loops.items()} == {"flow": "auto", "oven": "manual"}
+    assert {name: loop.mode for name, loop in alone(spec, "flow").loops.items()} == {"flow": "manual", "oven": "manual"}
+    spec.loops["flow"] = replace(spec.loops["flow"], gains=None)
+    with pytest.raises(JobError, match="its inner loop flow has no gains"):
+        alone(spec, "oven")

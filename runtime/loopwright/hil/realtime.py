@@ -18,7 +18,7 @@ from loopwright.hil.scenario import POINTS, Scenario
 from loopwright.hil.server import LinkServer
 from loopwright.hil.stage import Stage
 from loopwright.service.instance import Instance
-from loopwright.service.project import Project
+from loopwright.service.project import Project, refuse_tripped
 from loopwright.service.supervisor import Supervisor
 from loopwright_bridge import Point, codec
 
@@ -83,29 +83,18 @@ class RigStage(_RealTimeStage):
     """A running instance like any other, except that its gains and setpoints are neither saved nor resumed."""
 
     def _start(self, stack: ExitStack) -> None:
-        scenario, take = self.scenario, self._take
+        scenario = self.scenario
         assert scenario.config and scenario.config_path
-
-        class TestInstance(Instance):
-            def _spec(self) -> Spec:
-                for name, loop in super()._spec().loops.items():
-                    if loop.trip and name in scenario.names:
-                        raise JobError(
-                            f"{name} is still tripped from an earlier run ({loop.trip.text}), so nothing was started. "
-                            f"Acknowledge that with `loopwright set {scenario.config_path} {name} --acknowledge`"
-                        )
-                return scenario.spec
-
-            def _take(self, report: Report) -> None:
-                super()._take(report)
-                take(report)
-
-        instance = TestInstance(Project(scenario.config_path, scenario.config))
+        instance = Instance(Project(scenario.config_path, scenario.config), self._choose, self._take)
         last_words = stack.enter_context(ExitStack())  # which come after the instance has stopped
         self._supervisor = stack.enter_context(instance).supervisor
         last_words.callback(lambda: check_end(self._supervisor.ended))
         announce(instance.spec, err)
-        instance.start()
+        instance.start(f"started to run the scenario {scenario.path.name}")
+
+    def _choose(self, configured: Spec) -> Spec:
+        refuse_tripped(configured.only(self.scenario.names), self.scenario.config_path)
+        return self.scenario.spec
 
 
 class VirtualPLCStage(_RealTimeStage):

@@ -32,11 +32,11 @@ def trace_figure(trace: Trace, pv_unit: str = "", output_unit: str = "") -> Figu
     unit, seconds = _time_unit(trace.time[-1] - trace.time[0])
     time = (np.array(trace.time) - trace.time[0]) / seconds
     data = [
-        _line("measured", time, trace.pv, {"color": GREY, "width": 1}),
-        _line("fitted model", time, trace.fitted, STYLES[0]),
-        _line("output", time, trace.output, {"color": ORANGE, "width": 1.5, "shape": "hv"}, yaxis="y2"),
+        series("measured", time, trace.pv, {"color": GREY, "width": 1}),
+        series("fitted model", time, trace.fitted, STYLES[0]),
+        series("output", time, trace.output, {"color": ORANGE, "width": 1.5, "shape": "hv"}, yaxis="y2"),
     ]
-    return {"data": data, "layout": _stacked(unit, _title("PV", pv_unit), _title("output", output_unit))}
+    return {"data": data, "layout": stacked_layout(unit, axis_title("PV", pv_unit), axis_title("output", output_unit))}
 
 
 def response_figure(
@@ -49,18 +49,21 @@ def response_figure(
     setpoint = next(iter(responses.values())).setpoint
     lead = np.array([-0.03 * end, 0.0])  # a moment at rest, so that the step shows as one
     dotted = {"color": GREY, "width": 1, "dash": "dot", "shape": "hv"}
-    data = [_line("setpoint", np.append(lead, end) / seconds, [0.0, setpoint, setpoint], dotted)]
+    data = [series("setpoint", np.append(lead, end) / seconds, [0.0, setpoint, setpoint], dotted)]
     for (name, response), style in zip(responses.items(), STYLES, strict=False):
         time = np.append(lead, response.time) / seconds
-        data.append(_line(name, time, np.append([0, 0], response.pv), style, legendgroup=name))
+        data.append(series(name, time, np.append([0, 0], response.pv), style, legendgroup=name))
         output = rest + np.append([0, 0], response.output)
-        data.append(_line(name, time, output, style, yaxis="y2", legendgroup=name, showlegend=False))
+        data.append(series(name, time, output, style, yaxis="y2", legendgroup=name, showlegend=False))
     limits = design.conditions.output_limits if design.conditions.travel else None
     for i, limit in enumerate(filter(math.isfinite, limits or ())):
         ends, style = np.array([lead[0], end]) / seconds, {"color": RED, "width": 1}
-        data.append(_line("limits", ends, [limit, limit], style, yaxis="y2", legendgroup="limits", showlegend=i == 0))
+        data.append(series("limits", ends, [limit, limit], style, yaxis="y2", legendgroup="limits", showlegend=i == 0))
     output_title = "output change" if design.conditions.output is None else "output"
-    return {"data": data, "layout": _stacked(unit, _title("PV change", pv_unit), _title(output_title, output_unit))}
+    return {
+        "data": data,
+        "layout": stacked_layout(unit, axis_title("PV change", pv_unit), axis_title(output_title, output_unit)),
+    }
 
 
 def nyquist_figure(design: Design, controllers: Mapping[str, Gains]) -> Figure:
@@ -70,7 +73,7 @@ def nyquist_figure(design: Design, controllers: Mapping[str, Gains]) -> Figure:
     circle = np.exp(2j * math.pi * np.linspace(0, 1, 121))
     clear = circle / ms - 1
     data = [
-        _line(
+        series(
             "|L| = 1",
             circle.real,
             circle.imag,
@@ -78,7 +81,7 @@ def nyquist_figure(design: Design, controllers: Mapping[str, Gains]) -> Figure:
             hoverinfo="skip",
             showlegend=False,
         ),
-        _line(f"Ms = {ms:.2f}", clear.real, clear.imag, {"color": RED, "width": 1}, hoverinfo="skip")
+        series(f"Ms = {ms:.2f}", clear.real, clear.imag, {"color": RED, "width": 1}, hoverinfo="skip")
         | {"fill": "toself", "fillcolor": "rgba(180, 35, 24, 0.08)"},
         {"x": [-1], "y": [0], "mode": "markers", "marker": {"symbol": "x-thin", "line": {"color": RED, "width": 2}}}
         | {"showlegend": False, "hoverinfo": "skip"},
@@ -133,7 +136,7 @@ def tradeoff_figure(design: Design, load_iae: float, comparison: Comparison) -> 
     return {"data": data, "layout": layout}
 
 
-def _line(name: str, x: ArrayLike, y: ArrayLike, style: Mapping[str, Any], **more: Any) -> dict[str, Any]:
+def series(name: str, x: ArrayLike, y: ArrayLike, style: Mapping[str, Any], **more: Any) -> dict[str, Any]:
     xs, ys = np.asarray(x, dtype=float), np.asarray(y, dtype=float)
     kept = _extremes(ys)
     return {"name": _text(name), "x": _plain(xs[kept]), "y": _plain(ys[kept]), "mode": "lines", "line": style, **more}
@@ -159,7 +162,7 @@ def _text(label: str) -> str:
     return html.escape(label, quote=False)
 
 
-def _title(name: str, unit: str) -> str:
+def axis_title(name: str, unit: str) -> str:
     return f"{name} ({unit})" if unit else name
 
 
@@ -180,7 +183,7 @@ def _layout(**more: Any) -> dict[str, Any]:
     } | more
 
 
-def _stacked(time_unit: str, upper: str, lower: str) -> dict[str, Any]:
+def stacked_layout(time_unit: str, upper: str, lower: str) -> dict[str, Any]:
     return _layout(
         xaxis=_axis(f"time ({time_unit})", anchor="y2"),
         yaxis=_axis(upper, domain=[0.42, 1]),

@@ -47,14 +47,24 @@ def write_report(
     `trace` is the data that the model came from, `present` the gains in use, and `notes` further headings and lines
     about the model. `pv_span` is for the proportional band. `comparison` saves making one again.
     """
-    from plotly.offline import get_plotlyjs
-
-    path = Path(path)
     check_report_path(path)
     sections = Sections(design, present, pv_unit, output_unit)
-    made = (
-        f"Tuning report · {datetime.now().astimezone():%Y-%m-%d %H:%M %Z} · Loopwright {metadata.version('loopwright')}"
+    parts = (
+        sections.summary(),
+        sections.model(trace, notes),
+        sections.responses(),
+        sections.robustness(comparison or compare(design.model, design.conditions, foptd=design.foptd)),
+        sections.forms(pv_span),
+        sections.sign_off(),
     )
+    write_page(Path(path), "Tuning report", title, parts)
+
+
+def write_page(path: Path, kind: str, title: str, parts: Iterable[Markup]) -> None:
+    """A page that carries its styles and scripts, and so opens anywhere."""
+    from plotly.offline import get_plotlyjs
+
+    made = f"{kind} · {datetime.now().astimezone():%Y-%m-%d %H:%M %Z} · Loopwright {metadata.version('loopwright')}"
     assets = resources.files("loopwright.reports")
     head = tag(
         "head",
@@ -66,12 +76,7 @@ def write_report(
     body = tag(
         "body",
         tag("header", tag("div", made, css="soft"), tag("h1", title)),
-        sections.summary(),
-        sections.model(trace, notes),
-        sections.responses(),
-        sections.robustness(comparison or compare(design.model, design.conditions, foptd=design.foptd)),
-        sections.forms(pv_span),
-        sections.sign_off(),
+        *parts,
         tag("script", Markup(get_plotlyjs())),
         tag("script", Markup(assets.joinpath("draw.js").read_text("utf-8"))),
     )

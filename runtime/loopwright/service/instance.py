@@ -4,6 +4,7 @@ import math
 import threading
 import time
 from collections import deque
+from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import asdict, replace
 from typing import Any, Self
@@ -24,11 +25,17 @@ UNSHOWN_EVENTS = 5000  # wait for a terminal that is paused; after that the olde
 class Instance:
     """Entering it claims the configuration; `start` runs the loops; leaving it stops them, with the outputs safe.
 
-    With `tuning`, only that loop and its cascade run, with it in manual. Any thread may call the operations.
+    `choose` is given the loops as they were left, and returns those to run. `on_report` sees each report too, and must
+    not wait. Any thread may call the operations.
     """
 
-    def __init__(self, project: Project, tuning: str | None = None) -> None:
-        self.project, self._tuning = project, tuning
+    def __init__(
+        self,
+        project: Project,
+        choose: Callable[[Spec], Spec] | None = None,
+        on_report: Callable[[Report], None] = lambda _: None,
+    ) -> None:
+        self.project, self._choose, self._on_report = project, choose, on_report
         self.unshown: deque[Event] = deque(maxlen=UNSHOWN_EVENTS)
         self._changing = threading.Lock()
         self._saving_gains = threading.Lock()
@@ -43,13 +50,11 @@ class Instance:
             self._exit = stack.pop_all()
         return self
 
-    def start(self) -> None:
+    def start(self, words: str = "started") -> None:
         self.writer = self.project.writer(lambda text: self.unshown.append(Event(time.time(), "", "warning", text)))
         self._exit.enter_context(self.writer)
         self._exit.callback(self._note_end)
-        self.writer.add_event(
-            Event(time.time(), "", "run", f"started to tune {self._tuning}" if self._tuning else "started")
-        )
+        self.writer.add_event(Event(time.time(), "", "run", words))
         self._exit.enter_context(self.supervisor)
         self.supervisor.wait_until_started()
         self._claim.serve(
@@ -71,7 +76,7 @@ class Instance:
     def loop(self, name: str) -> LiveLoop:
         self.project.loop(name)
         if name not in self.live.loops:
-            raise JobError(f"{name} is not running: this instance only tunes {self._tuning}")
+            raise JobError(f"{name} is not running: this instance is only for a tune or a test")
         return self.live.loops[name]
 
     def status(self) -> dict[str, Any]:
@@ -110,7 +115,7 @@ class Instance:
                 )
                 if setpoint is not None:
                     self.writer.remember(loop, setpoint=setpoint, configured_setpoint=self.project.loop(loop).setpoint)
-                if mode or (new and not self._tuning and self.project.loop(loop).gains is None):
+                if mode or (new and not self._choose and self.project.loop(loop).gains is None):
                     self.writer.remember(loop, mode=live.status.mode)  # a loop's first gains do not put it in auto
         if self.writer.flush():
             return []
@@ -142,17 +147,7 @@ class Instance:
             spec = self.project.resumed(self.project.history.remembered())
         except JobError as error:
             raise JobError(f"{error}. It may hold a latched trip, so nothing was started") from None
-        if not self._tuning:
-            return spec
-        self.project.loop(self._tuning)
-        # Its outer loops run too, since their limits and interlocks guard the same process.
-        inner = [loop.name for loop in spec.chain(self._tuning)[1:]]
-        spec = spec.only(name for name in spec.loops if any(each.name == self._tuning for each in spec.chain(name)))
-        loops = {
-            name: replace(loop, mode=Mode.AUTO if name in inner else Mode.MANUAL, remote_mode=None)
-            for name, loop in spec.loops.items()
-        }
-        return replace(spec, loops=loops)
+        return self._choose(spec) if self._choose else spec
 
     def _take(self, report: Report) -> None:
         live, to_wall = self.live, time.time() - time.monotonic()
@@ -169,6 +164,7 @@ class Instance:
         live.links, live.timing = report.links, report.timing or live.timing
         for event in report.events:
             self._take_event(replace(event, time=event.time + to_wall))
+        self._on_report(report)
 
     def _take_event(self, event: Event) -> None:
         self.writer.add_event(event)

@@ -12,7 +12,7 @@ from loopwright.config.edit import staged_gains
 from loopwright.config.schema import Config, LoopConfig
 from loopwright.control.gains import Gains
 from loopwright.engine.spec import LoopSpec, Mode, Spec
-from loopwright.errors import InputError
+from loopwright.errors import InputError, JobError
 from loopwright.store.history import History, Remembered
 from loopwright.store.writer import Writer
 
@@ -55,6 +55,15 @@ class Project:
                 if earlier and earlier != gains:
                     writer.add_earlier_gains(loop, earlier)
             writer.flush()
+
+
+def refuse_tripped(spec: Spec, config: Path | None) -> None:
+    for name, loop in spec.loops.items():
+        if loop.trip:
+            raise JobError(
+                f"{name} is still tripped from an earlier run ({loop.trip.text}), so nothing was started.\n"
+                f"Acknowledge that with `loopwright set {config} {name} --acknowledge`"
+            )
 
 
 def _resumed(loop: LoopSpec, left: Remembered) -> LoopSpec:

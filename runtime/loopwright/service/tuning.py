@@ -8,7 +8,8 @@ from typing import Self
 from loopwright.config.schema import LoopConfig, TuneConfig
 from loopwright.control.gains import Gains
 from loopwright.engine.safety import amount
-from loopwright.engine.spec import LoopSpec
+from loopwright.engine.spec import LoopSpec, Mode, Spec
+from loopwright.errors import JobError
 from loopwright.tuning.autotuner import tune_record
 from loopwright.tuning.design import UserRule
 from loopwright.tuning.models import Conditions
@@ -43,6 +44,22 @@ class TestSettings:
     def output_range(self, loop: LoopSpec, output: float) -> tuple[float, float]:
         (low, high), reach = loop.output_limits, self.amplitude or math.inf
         return max(low, output - reach), min(high, output + reach)
+
+
+def alone(spec: Spec, loop: str) -> Spec:
+    """What runs for a tune outside an instance: the loop in manual, over its inner loops in auto.
+
+    Its outer loops run too, since their limits and interlocks guard the same process.
+    """
+    inner = [each.name for each in spec.chain(loop)[1:]]
+    if untuned := [name for name in inner if not spec.loops[name].gains]:
+        raise JobError(f"{loop}: its inner loop {untuned[-1]} has no gains; tune that first")
+    spec = spec.only(name for name in spec.loops if any(each.name == loop for each in spec.chain(name)))
+    loops = {
+        name: replace(each, mode=Mode.AUTO if name in inner else Mode.MANUAL, remote_mode=None)
+        for name, each in spec.loops.items()
+    }
+    return replace(spec, loops=loops)
 
 
 def is_far(loop: LoopSpec, pv: float, setpoint: float) -> bool:

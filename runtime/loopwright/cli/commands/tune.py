@@ -117,8 +117,10 @@ def _tune_alone(project: "Project", loop: str, settings: "TestSettings", fit: "F
     from loopwright.cli.relay import run_test
     from loopwright.cli.running import check_end, on_signals, place, safe_words, warn_of_gaps
     from loopwright.service.instance import Instance
+    from loopwright.service.project import refuse_tripped
+    from loopwright.service.tuning import alone
 
-    instance, signals, failure = Instance(project, tuning=loop), [], ""
+    instance, signals, failure = Instance(project, lambda spec: alone(spec, loop)), [], ""
 
     def interrupt() -> None:
         signals.append(True)
@@ -126,20 +128,13 @@ def _tune_alone(project: "Project", loop: str, settings: "TestSettings", fit: "F
 
     with instance, on_signals(interrupt):
         chain = instance.spec.chain(loop)
-        for each in instance.spec.loops.values():
-            if each.trip:
-                raise JobError(
-                    f"{each.name}: has tripped ({each.trip.text}).\n"
-                    f"Acknowledge that first: loopwright set {project.path} {each.name} --acknowledge"
-                )
-            if each in chain[1:] and not each.gains:
-                raise JobError(f"{loop}: its inner loop {each.name} has no gains; tune that first")
+        refuse_tripped(instance.spec, project.path)
         driven = chain[-1]
         err.print(
             f"{driven.name}: taking over its output ({place(driven.output)}); if the tune fails it {safe_words(driven)}"
         )
         warn_of_gaps(instance.spec)
-        instance.start()
+        instance.start(f"started to tune {loop}")
         try:
             result = fit(run_test(project.path, chain[0], settings, lambda: bool(signals)), chain[0].setpoint)
             instance.supervisor.stop(restore=True)
