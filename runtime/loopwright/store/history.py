@@ -33,7 +33,9 @@ _ENVELOPE = """
     GROUP BY k / :each ORDER BY 1
 """
 
-Extremes = tuple[float | None, float | None]  # the lowest and the highest value; None where there was none
+Extremes = tuple[
+    float | None, float | None
+]  # the lowest and the highest value, in either order; None where there was none
 
 
 @dataclass(frozen=True)
@@ -105,7 +107,7 @@ class History:
             yield from db.execute(query, (loop, since, until))
 
     def envelope(self, loop: str, since: float, until: float, stretches: int) -> list[Stretch]:
-        """The span in so many equal stretches, oldest first and without the empty ones.
+        """The span in so many equal stretches, oldest first, without the empty ones, and each low before its high.
 
         Where it holds too many samples to read quickly, short runs of them are read at even steps.
         """

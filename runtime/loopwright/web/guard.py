@@ -14,6 +14,7 @@ MAX_TARGET = 2048  # bytes of path and query; a loop's name takes up to 768 when
 _HOST = re.compile(r"(?:\[([0-9a-f:.]+)\]|([\w.-]+?)\.?)(?::\d{1,5})?", re.ASCII)
 
 # The hash is that of an empty text: plotly.js adds an empty style element, and fills it through the CSSOM.
+# Its styles for maps stay blocked, which the browser's console reports.
 POLICY = (
     "default-src 'none'; script-src 'self'; style-src 'self' 'sha256-47DEQpj8HBSa+/TImW+5JCeuQeRkm5NMpJWZG3hSuFU='; "
     "connect-src 'self'; img-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'"

@@ -13,7 +13,7 @@ from loopwright.tuning.result import TuneResult
 from loopwright.tuning.wording import angle_text, figure, stages, time_text
 
 # The report's colours, as the page's greys: here, colour means that something is abnormal.
-GREYS = {figures.BLUE: "#1b2026", figures.ORANGE: "#68717b", figures.GREY: "#8d959e", figures.RED: "#aab0b7"}
+GREYS = {figures.BLUE: "#1b2026", figures.ORANGE: "#68717b", figures.GREY: "#aab0b7", figures.RED: "#aab0b7"}
 
 
 def prediction(loop: LoopSpec, result: TuneResult, present: Gains | None) -> dict[str, Any]:
@@ -25,12 +25,16 @@ def prediction(loop: LoopSpec, result: TuneResult, present: Gains | None) -> dic
     units, (setpoint_step, load_step) = (loop.unit, loop.output_unit), step_sizes(result)
 
     def chart(which: int) -> figures.Figure:
-        return figures.response_figure(
-            result, {f"{name} gains": pair[which] for name, pair in responses.items()}, *units
-        )
+        pairs = {f"{name} gains": pair[which] for name, pair in responses.items()}
+        drawn = figures.response_figure(result, pairs, *units)
+        # The axis ends with the shortest line. Sluggish gains would otherwise squeeze the new ones into a corner.
+        drawn["layout"]["xaxis"]["range"] = [drawn["data"][0]["x"][0], min(line["x"][-1] for line in drawn["data"])]
+        return drawn
 
+    fit = figures.trace_figure(result.trace, *units)
+    fit["data"][0]["line"] = {"color": figures.GREY, "width": 5}  # or a good model would hide the data
     charts = {
-        "fit": ("The model over the test's data", figures.trace_figure(result.trace, *units)),
+        "fit": ("The model over the test's data", fit),
         "setpoint": (f"Predicted: setpoint step of {figure(setpoint_step, 3, loop.unit)}", chart(0)),
         "load": (f"Predicted: load step of {figure(load_step, 3, loop.output_unit)}", chart(1)),
     }
@@ -53,7 +57,7 @@ def _column(
         "Gain kp": figure(gains.kp, unit=per),
         "Integral time ti": figure(gains.ti, unit="s") if gains.ki else "off",
         "Derivative time td": figure(gains.td, unit="s") if gains.td else "off",
-        "Setpoint weights b, c": f"{figure(gains.b)}, {figure(gains.c)}",
+        "Weights b, c": f"{figure(gains.b)}, {figure(gains.c)}",
     }
     if not responses:
         return column | {"Peak sensitivity Ms": "unstable"}

@@ -3,6 +3,7 @@
 import math
 import time
 from bisect import bisect_left
+from dataclasses import replace
 from itertools import groupby
 from typing import Any
 
@@ -31,9 +32,8 @@ def trend(project: Project, loop: LiveLoop, span: Span) -> dict[str, Any]:
     stored_until = min(recent[0][1], until) if recent else until
     stretches = []
     if since < stored_until:
-        stretches = project.history.envelope(
-            loop.spec.name, since, stored_until, math.ceil((stored_until - since) / width)
-        )
+        count = math.ceil((stored_until - since) / width)
+        stretches = _in_likely_order(project.history.envelope(loop.spec.name, since, stored_until, count))
     first, last = (bisect_left(recent, moment, key=lambda sample: sample[1]) for moment in (since, until))
     stretches += [_stretch(list(group)) for _, group in groupby(recent[first:last], lambda s: (s[1] - since) // width)]
 
@@ -48,8 +48,23 @@ def _stretch(samples: list[Sample]) -> Stretch:
 
 
 def _extremes(values: tuple[float, ...]) -> Extremes:
+    """In the order in which they came."""
     good = list(filter(math.isfinite, values))
-    return min(good, default=None), max(good, default=None)
+    if not good:
+        return None, None
+    earlier, later = sorted((min(good), max(good)), key=good.index)
+    return earlier, later
+
+
+def _in_likely_order(stretches: list[Stretch]) -> list[Stretch]:
+    """The history does not say which extreme came first. With the lowest always first, a fall is drawn as a saw."""
+    ordered = []
+    for i, stretch in enumerate(stretches):
+        before, after = stretches[max(i - 1, 0)], stretches[min(i + 1, len(stretches) - 1)]
+        lows = {name: (getattr(before, name)[0], getattr(after, name)[0]) for name in COLUMNS}
+        falling = [name for name, pair in lows.items() if None not in pair and pair[0] > pair[1]]
+        ordered.append(replace(stretch, **{name: getattr(stretch, name)[::-1] for name in falling}))
+    return ordered
 
 
 def _lines(stretches: list[Stretch], gap: float) -> dict[str, list[Any]]:
@@ -63,8 +78,5 @@ def _lines(stretches: list[Stretch], gap: float) -> dict[str, list[Any]]:
         moments = sorted({stretch.first, stretch.last})
         times += moments
         for name in COLUMNS:
-            line, (low, high) = lines[name], getattr(stretch, name)
-            # The nearer extreme goes first, or a falling line would be drawn as a saw.
-            falls = low is not None and line and line[-1] is not None and line[-1] > (low + high) / 2
-            line += ([high, low] if falls else [low, high])[: len(moments)]
+            lines[name] += getattr(stretch, name)[: len(moments)]
     return lines

@@ -57,7 +57,8 @@ def _perform(report: Path) -> None:
     from loopwright.service.tuning import TestSettings, gains_from
 
     check_report_path(report)
-    with _running_oven({}) as (instance, oven):
+    with _oven({}) as (instance, oven):
+        instance.start()
         project, spec = instance.project, instance.spec.loops[LOOP]
         record = run_test(project.path, spec, TestSettings.of(project.loop(LOOP)), lambda: False)
         result = gains_from(spec, record, "robust", {}, None)
@@ -81,8 +82,7 @@ def _serve(address: str) -> None:
     from loopwright.cli.running import announce, keep_running, printing_events
     from loopwright.web.server import WebServer
 
-    with WebServer(address) as server, _running_oven({"gains": TIMID_GAINS}) as (instance, _):
-        server.serve(instance)
+    with WebServer(address) as server, _oven({"gains": TIMID_GAINS}) as (instance, _):
         announce(instance.spec, out)
         out.print(
             "Its gains are a timid guess. Try a new setpoint, then tune it and try again. Ctrl-C ends the demo.\n"
@@ -91,11 +91,13 @@ def _serve(address: str) -> None:
         for warning in server.warnings:
             warn(warning)
         with printing_events(instance):
+            instance.start()
+            server.serve(instance)
             keep_running(instance, math.inf)
 
 
 @contextmanager
-def _running_oven(settings: dict[str, Any]) -> Iterator[tuple["Instance", "Process"]]:
+def _oven(settings: dict[str, Any]) -> Iterator[tuple["Instance", "Process"]]:
     from loopwright.cli.running import check_end, on_signals
     from loopwright.service.instance import Instance
     from loopwright.service.project import Project
@@ -109,7 +111,6 @@ def _running_oven(settings: dict[str, Any]) -> Iterator[tuple["Instance", "Proce
         out.print(f"A simulated oven is served as a PLC, on Modbus TCP at 127.0.0.1:{plc.port}\n")
         project = Project.load(_configure(Path(folder, "demo.toml"), plc.port, settings))
         with Instance(project) as instance, on_signals(instance.supervisor.stop):
-            instance.start()
             yield instance, oven
         check_end(instance.supervisor.ended)
         out.print(f"Stopped. The output is at its safe value, {oven.output:g} %")

@@ -10,8 +10,8 @@ const LOOK = {
 };
 let loading = null;
 
-/** plotly.js reads tags and entities in labels. */
-export const label = (text) => text.replaceAll("&", "&amp;").replaceAll("<", "&lt;").replaceAll(">", "&gt;");
+/** plotly.js reads tags, entities and %{placeholders} in labels. */
+export const label = (text) => text.replace(/[&<>%]/g, (sign) => `&#${sign.charCodeAt(0)};`);
 
 export async function draw(node, signal, { data, layout }, options = {}) {
   await (loading ??= new Promise((onload, reject) => {

@@ -38,7 +38,7 @@ export function amount(value, unit = "", decimals = null) {
 /** About four digits, and always as many, so that a reading does not jump about. */
 function decimalsFor([low, high], typical) {
   const span = low === null || high === null ? Math.abs(typical) || 100 : high - low;
-  const size = Math.min(span, Math.max(Math.abs(typical) || span, span / 10));
+  const size = typical && Math.abs(typical) < span / 20 ? span / 10 : span;
   return Math.min(Math.max(3 - Math.floor(Math.log10(size)), 0), 12);
 }
 

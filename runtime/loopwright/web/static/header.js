@@ -1,7 +1,7 @@
 // The top of the page: the count of alarms, and whether the values below are fresh.
 
-import { localTime, timeText, write } from "./dom.js";
-import { Refusal, request, unlockToRead } from "./session.js";
+import { capital, localTime, timeText, write } from "./dom.js";
+import { Refusal, request, unlockToRead, unlocked } from "./session.js";
 
 const GRACE = 1000; // milliseconds that an answer may be overdue, on a network that drops packets without a word
 const [stale, alarms, config, clock] = ["stale", "alarms", "config", "clock"].map((id) => document.getElementById(id));
@@ -16,14 +16,15 @@ export function showPlace(name) {
 
 /** Fetches the values that a view shows, every `every` milliseconds. Unless they keep coming, they are marked stale. */
 export async function fetchValues(path, every, signal) {
+  const hadToken = unlocked();
   try {
     const answer = await request(path);
     if (!signal.aborted) showFresh(answer, every);
     return answer;
   } catch (error) {
     if (signal.aborted) throw error;
-    if (error.status === 401) unlockToRead();
-    showStale(error.status === 401 ? "Locked" : error instanceof Refusal ? `No values: ${error.message}` : "Connection lost");
+    if (error.status === 401 && !hadToken) unlockToRead(); // an outdated token is dropped, and may not be needed
+    showStale(error.status === 401 ? "Locked" : error instanceof Refusal ? capital(error.message) : "Connection lost");
     throw error;
   }
 }
@@ -49,7 +50,7 @@ function showFresh({ now, summary }, every) {
 function showStale(cause) {
   clearTimeout(overdue);
   document.body.classList.add("stale");
-  write(stale, heardAt ? `${cause}. The values shown are stale: they are from ${timeText(heardAt)}.` : `${cause}.`);
+  write(stale, heardAt ? `${cause}. Values are stale since ${timeText(heardAt)}` : cause);
   stale.hidden = false;
   document.title = document.hidden ? "Loopwright" : "Stale · Loopwright";
 }

@@ -13,6 +13,7 @@ export function loopView(name, signal) {
   const parts = stamp("loop");
   const path = loopPath(name);
   let followers = null;
+  let state = null;
   write(parts.name, name);
   poll(signal, VALUES_EVERY, async () => {
     const loop = await fetchValues(path, VALUES_EVERY, signal).catch((error) => {
@@ -23,8 +24,12 @@ export function loopView(name, signal) {
     parts.root.hidden = false;
     followers ??= [faceplate, gains, trend, tuning].map((make) => make(parts, path, signal, loop));
     for (const follow of followers) follow(loop);
+    if (state && state !== loop.state) refreshEvents();
+    state = loop.state;
   });
-  poll(signal, EVENTS_EVERY, async () => showEvents(parts.events, (await request(`${path}/events`)).events, false));
+  const refreshEvents = poll(signal, EVENTS_EVERY, async () => {
+    showEvents(parts.events, (await request(`${path}/events`)).events, false);
+  });
   return parts.root;
 }
 
@@ -50,6 +55,7 @@ function faceplate(parts, path) {
       write(parts[`${key}High`], high);
     }
     parts.trip.hidden = !loop.trip;
+    if (!loop.trip) write(parts.tripMessage, "");
     const afterwards = loop.trip ? `. Once acknowledged, the loop goes on in ${loop.mode}.` : "";
     write(parts.tripText, (loop.trip?.text ?? "") + afterwards);
     offer(parts.setpointForm, !loop.setpoint_from, "New setpoint", `Set by ${loop.setpoint_from}`);

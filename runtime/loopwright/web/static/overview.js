@@ -1,6 +1,6 @@
 // Every loop at a glance, with the alarms, the links and the timing.
 
-import { element, list, loopLink, showEvents, showLoop, stamp, write } from "./dom.js";
+import { amount, element, list, loopLink, showEvents, showLoop, stamp, write } from "./dom.js";
 import { fetchValues } from "./header.js";
 import { poll, request } from "./session.js";
 
@@ -67,7 +67,7 @@ function showAlarms(parts, { loops, links, summary }) {
 function showLinks(parts, { links, timing }) {
   const number = (text) => element("td", { className: "number" }, String(text));
   const named = (name) => element("td", { title: name }, name);
-  const milliseconds = (seconds) => number(`${(1000 * seconds).toFixed(2)} ms`);
+  const milliseconds = (seconds) => number(amount(Number((1000 * seconds).toPrecision(2)), "ms"));
   const more = (all) => (all.length > MAX_SIDE_ROWS ? `The worst ${MAX_SIDE_ROWS} of ${all.length}` : "");
 
   links.sort((a, b) => a.up - b.up || b.errors - a.errors);

@@ -5,6 +5,7 @@ import { capital, element, list, write } from "./dom.js";
 import { Refusal, command, request, unlock, unlocked } from "./session.js";
 
 const FIT_WAIT = 600_000; // a test of many hours, fitted on a small board
+const BUSY_WAIT = 1000; // before asking again, while other pages' fits fill the queue
 const OWN_RULE = ""; // a function named in the loop's configuration; the server is never sent its name
 
 export function proposal(parts, path, signal) {
@@ -45,6 +46,10 @@ export function proposal(parts, path, signal) {
       const answer = await request(`${path}/proposals`, { method: "POST", body, wait: FIT_WAIT });
       if (wish === wanted) await show(answer, wish);
     } catch (error) {
+      if (error.status === 429) {
+        await new Promise((resolve) => setTimeout(resolve, BUSY_WAIT));
+        wanted++;
+      }
       if (wish === wanted) showFailure(error);
     }
     busy = false;

@@ -12,6 +12,9 @@ const SLOWEST = 10; // seconds between the updates of a long span
 const POINTS = 1200; // about one a pixel
 const MAX_POINTS = 3 * POINTS; // gathered by updates, before the span is fetched afresh
 const HISTORY_WAIT = 30_000;
+const TICK_SPACING = 100; // pixels
+const ROOM = 1.12; // an axis's length over that of its values
+const GRID = "#e3e6e9";
 const COLUMNS = ["time", "pv", "setpoint", "output"];
 
 export function trend(parts, path, signal, loop) {
@@ -42,7 +45,7 @@ export function trend(parts, path, signal, loop) {
     } else if (data.drawn) return;
     if (view !== wanted || held) return;
     write(parts.trendNote, note(data, live));
-    await draw(chart, signal, figure(loop, data, wanted), { doubleClick: false });
+    await draw(chart, signal, figure(loop, data, wanted.span, chart.clientWidth), { doubleClick: false });
     if (view === wanted) data.drawn = true;
     if (!listening && chart.on) chart.on("plotly_relayout", zoom);
     listening = true;
@@ -105,14 +108,21 @@ function note(data, live) {
   return [!live && "Not live", !data.complete && "Sampled: zoom in to see every peak"].filter(Boolean).join(". ");
 }
 
-function figure(loop, data, { span }) {
+function figure(loop, data, span, width) {
   const x = data.time.map(localTime);
-  const line = (name, y, style, yaxis = "y") => ({ name, x, y: [...y], yaxis, mode: "lines", line: style });
+  const line = (name, y, style, yaxis = "y", unit = loop.unit) => ({
+    name,
+    x,
+    y: [...y],
+    yaxis,
+    mode: "lines",
+    line: style,
+    hovertemplate: `${name} %{y:.5~g} ${label(unit)}<extra></extra>`,
+  });
   const axis = (name, unit, values, limits, domain) => ({
     title: { text: label(unit ? `${name} (${unit})` : name), standoff: 8 },
     range: rangeOf(values, limits),
-    hoverformat: ".5~g",
-    gridcolor: "#e3e6e9",
+    gridcolor: GRID,
     zeroline: false,
     fixedrange: true,
     automargin: true,
@@ -122,7 +132,7 @@ function figure(loop, data, { span }) {
     data: [
       line("Setpoint", data.setpoint, { color: "#7a838d", width: 1.5, dash: "dash", shape: "hv" }),
       line("PV", data.pv, { color: "#1b2026", width: 1.8 }),
-      line("Output", data.output, { color: "#68717b", width: 1.3 }, "y2"),
+      line("Output", data.output, { color: "#68717b", width: 1.3 }, "y2", loop.output_unit),
     ],
     layout: {
       margin: { l: 60, r: 12, t: 26, b: 40 },
@@ -130,7 +140,14 @@ function figure(loop, data, { span }) {
       hovermode: "x unified",
       hoversubplots: "axis",
       hoverlabel: { bgcolor: "#fff" },
-      xaxis: { type: "date", anchor: "y2", range: [data.until - span, data.until].map(localTime), gridcolor: "#e3e6e9" },
+      xaxis: {
+        type: "date",
+        anchor: "y2",
+        range: [data.until - span, data.until].map(localTime),
+        nticks: Math.max(Math.floor(width / TICK_SPACING), 3),
+        tickangle: 0,
+        gridcolor: GRID,
+      },
       yaxis: axis("PV", loop.unit, [...data.pv, ...data.setpoint], loop.pv_limits, [0.37, 1]),
       yaxis2: axis("Output", loop.output_unit, data.output, loop.output_limits, [0, 0.31]),
     },
@@ -142,6 +159,9 @@ function rangeOf(values, [low, high]) {
   const known = values.filter((value) => value !== null);
   const [least, most] = known.length ? [Math.min(...known), Math.max(...known)] : [low ?? 0, high ?? 1];
   const size = low === null || high === null ? Math.abs(most) || 1 : high - low;
-  const reach = Math.max(0.56 * (most - least), 0.01 * size);
-  return [(least + most) / 2 - reach, (least + most) / 2 + reach];
+  const reach = Math.max((ROOM * (most - least)) / 2, 0.01 * size);
+  // A value that rests on a limit is drawn near the edge, not amid values that it cannot have.
+  const [bottom, top] = [Math.min(low ?? -Infinity, least), Math.max(high ?? Infinity, most)];
+  const middle = Math.min(Math.max((least + most) / 2, bottom + reach / ROOM), top - reach / ROOM);
+  return [middle - reach, middle + reach];
 }
