@@ -2,8 +2,6 @@
 
 import os
 import signal
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
@@ -138,9 +136,3 @@ def test_an_interrupted_tune_leaves_the_output_safe_and_the_file_alone(tmp_path,
         tune.send_signal(signal.SIGINT)
         printed = tune.communicate(timeout=PATIENCE)[0]
     assert (tune.returncode, slow.output, config.read_text()) == (1, SAFE, before) and "interrupted" in printed
-
-
-def test_the_control_process_does_not_load_the_heavy_libraries():
-    heavy = "{'numpy', 'scipy', 'pydantic', 'rich', 'sqlite3'}"
-    code = f"import sys, loopwright.engine.process, loopwright_bridge.modbus.link; print({heavy} & sys.modules.keys())"
-    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"

@@ -12,12 +12,15 @@ from contextlib import closing, contextmanager, suppress
 
 import pytest
 
+from loopwright.engine.messages import Ended
 from loopwright.errors import JobError
 from loopwright.service import channel
 from loopwright.service.channel import call
 from loopwright.service.instance import Instance
 from loopwright.service.project import Project
+from loopwright_bridge import Point
 from support.commands import PATIENCE, loopwright, running, state, status, wait_for, write_config
+from support.libmodbus import register_server
 
 INTERLOCK = {"link": "plc", "table": "discrete", "address": 0, "trip_when": False}
 
@@ -199,3 +202,22 @@ def test_gains_edited_in_the_file_during_a_run_are_kept_in_the_history_when_othe
         write_config(tmp_path, plc.port, {"gains": {"ti": 77}})
         call(config, "change", loop="oven", by="test", gains={"kp": 6})
     assert [earlier.gains.ti for earlier in Project.load(config).history.earlier_gains()] == [0.1, 77]
+
+
+def test_hundreds_of_links_start_run_and_stop(tmp_path):
+    with register_server() as server:
+        numbers = range(300)
+        links = {f"plc{n}": {"type": "modbus-tcp", "host": "127.0.0.1", "port": server.port} for n in numbers}
+        place = {n: {"link": f"plc{n}", "address": n} for n in numbers}
+        output = {"limits": [0, 100], "safe": 7}
+        loops = {
+            f"loop{n}": {"sample_time": 2, "pv": place[n] | {"table": "input"}, "output": place[n] | output}
+            for n in numbers
+        }
+        config = write_config(tmp_path, server.port, links=links, loops=loops | {"oven": None})
+        with Instance(Project.load(config)) as instance:
+            instance.start()
+            wait_for(lambda: {loop["state"] for loop in instance.status()["loops"]} == {"manual"})
+        assert instance.supervisor.ended == Ended("", {})
+        with server.link() as link:
+            assert link.read([Point(address=n) for n in numbers]) == [7] * 300

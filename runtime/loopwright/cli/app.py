@@ -2,28 +2,24 @@
 
 import io
 import os
-import pkgutil
 import sys
-from importlib import import_module
 
 import typer
 
-from loopwright.cli import commands
+from loopwright.cli.commands import check, demo, design, history, identify, init, run, set, sim, status, test, tune
 from loopwright.cli.terminal import err
 from loopwright.errors import InputError, JobError
 from loopwright_bridge import LinkError
 
 app = typer.Typer(
-    help="Run and relay-tune PID loops over Modbus or serial.",
+    help="Run and relay-tune PID loops over Modbus or serial. Begin with `loopwright demo`.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for module in pkgutil.iter_modules(commands.__path__):
-    if len(sys.argv) < 2 or sys.argv[1] in (module.name, "--help"):
-        app.command(module.name)(import_module(f"{commands.__name__}.{module.name}").command)
-app.callback()(lambda: None)
+for module in (demo, init, check, tune, run, status, set, history, design, identify, sim, test):
+    app.command(module.__name__.rpartition(".")[2])(module.command)
 
 
 def main() -> None:

@@ -11,12 +11,12 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
 from loopwright.cli.arguments import operator
-from loopwright.cli.running import LOOK_EVERY, between, place
+from loopwright.cli.running import LOOK_EVERY
 from loopwright.cli.show import show_design
 from loopwright.cli.terminal import err, warn
 from loopwright.control.gains import Gains
-from loopwright.engine.safety import amount
 from loopwright.engine.spec import LoopSpec
+from loopwright.engine.words import amount, between, place
 from loopwright.errors import JobError, TuningError
 from loopwright.reports import write_report
 from loopwright.service.channel import call

@@ -11,30 +11,14 @@ from rich.console import Console
 
 from loopwright.cli.terminal import warn
 from loopwright.engine.messages import Ended, Event
-from loopwright.engine.safety import amount
-from loopwright.engine.spec import UNLIMITED, LoopSpec, Mode, Signal, Spec
+from loopwright.engine.spec import UNLIMITED, Mode, Spec
+from loopwright.engine.words import between, place, safe_words
 from loopwright.errors import JobError
 from loopwright.service import systemd
 from loopwright.service.instance import Instance
 
 LOOK_EVERY = 0.1
 PING_EVERY = 1.0
-
-
-def place(signal: Signal | str) -> str:
-    if isinstance(signal, str):
-        return f"the setpoint of {signal}"
-    point = signal.point
-    kind = {"coil": "coil", "discrete": "discrete input"}.get(point.table, f"{point.table} register")
-    return f"{signal.link}, " + (f"channel {point.channel}" if point.channel else f"{kind} {point.address}")
-
-
-def between(loop: LoopSpec, limits: tuple[float, float]) -> str:
-    return f"between {amount(limits[0], '', 4)} and {amount(limits[1], loop.output_unit, 4)}"
-
-
-def safe_words(loop: LoopSpec) -> str:
-    return "is held" if loop.safe is None else f"goes to {amount(loop.safe, loop.output_unit)}"
 
 
 def announce(spec: Spec, console: Console) -> None:

@@ -2,11 +2,10 @@
 
 import math
 
-from loopwright.control.gains import Gains
 from loopwright.engine.loop import Loop
 from loopwright.engine.messages import AbortTune, Change, Command, StartTune, State
-from loopwright.engine.safety import amount
 from loopwright.engine.spec import Mode
+from loopwright.engine.words import amount, describe_gains
 from loopwright.errors import InputError, JobError
 
 
@@ -21,14 +20,6 @@ def carry_out(loop: Loop, command: Command) -> None:
             _start_tune(loop, command)
         case AbortTune():
             loop.end_test(command.cause)
-
-
-def describe_gains(gains: Gains | None) -> str:
-    if gains is None:
-        return "none"
-    defaults = Gains(kp=1)
-    shown = [name for name in ("ti", "td", "b", "c") if getattr(gains, name) != getattr(defaults, name)]
-    return ", ".join(f"{name} {getattr(gains, name):.4g}" for name in ("kp", *shown))
 
 
 def _check_values(loop: Loop, change: Change) -> None:

@@ -9,9 +9,10 @@ from loopwright.engine.actuator import Actuator, Cascade
 from loopwright.engine.control import Control
 from loopwright.engine.device import Emit, Input
 from loopwright.engine.messages import Event, LoopStatus, Sample, StartTune, State
-from loopwright.engine.safety import Guard, amount
+from loopwright.engine.safety import Guard
 from loopwright.engine.spec import Cause, LoopSpec, Mode, Trip
 from loopwright.engine.trial import Trial
+from loopwright.engine.words import amount
 from loopwright.tuning.record import Record
 
 

@@ -5,6 +5,8 @@ import threading
 import traceback
 from collections import deque
 from collections.abc import Callable
+from contextlib import suppress
+from queue import Empty, SimpleQueue
 from time import monotonic, monotonic_ns, sleep
 
 from loopwright.engine.commands import carry_out
@@ -12,26 +14,30 @@ from loopwright.engine.messages import Command
 from loopwright.engine.scanner import Scanner
 from loopwright.errors import InputError, JobError
 
-MAX_SLEEP = 50_000_000  # ns; however slow its loops, a line looks this often for commands and for a stop
+# Times are in nanoseconds. A long wait is spent listening for commands; its last stretch is a plain sleep, which ends
+# more exactly, and in which no command can get in the way of the scan.
+LAST_STRETCH = 20_000_000
+ATTEND_EVERY = 50_000_000  # while a line is down or owes a safe value
 
 Reply = tuple[int, Exception | None]
 
 
 class Pacer(threading.Thread):
-    """`on_idle` is called just after each scan or look, when other work is least in the way of the next."""
+    """`on_idle` is called just after each scan or command, when other work is least in the way of the next."""
 
     def __init__(self, scanner: Scanner, spin: float, replies: deque[Reply], on_idle: Callable[[int], None]) -> None:
         super().__init__(name=f"scan {scanner.line.name}", daemon=True)
         self.scanner, self._spin, self._replies, self._on_idle = scanner, round(spin * 1e9), replies, on_idle
         self.loops = {loop.spec.name: loop for loop in scanner.loops}
-        self.commands: deque[tuple[int, Command]] = deque()
-        self.alive_at = monotonic_ns()
+        self.commands: SimpleQueue[tuple[int, Command] | None] = SimpleQueue()
+        self.due_back = monotonic_ns()  # a thread that is long past this hangs
         self.failure = ""
         self.unsafe = dict.fromkeys(self.loops, "its scan did not stop in time")
         self._restore = False
 
     def stop(self, restore: bool = False) -> None:
         self._restore, self.scanner.stopping = restore, True
+        self.commands.put(None)  # wakes the thread; a SimpleQueue may be used from a signal handler
 
     def run(self) -> None:
         try:
@@ -54,26 +60,35 @@ class Pacer(threading.Thread):
         while not scanner.stopping:
             deadline = scanner.deadline
             wait = deadline - spin - monotonic_ns()
-            if wait > 2 * MAX_SLEEP:  # twice, so that a look never comes just before a deadline
-                sleep(MAX_SLEEP / 1e9)
-                scanner.attend(monotonic())
-                now = monotonic_ns()
-            else:
-                if wait > 0:
-                    sleep(wait / 1e9)
-                while (woke := monotonic_ns()) < deadline:
-                    pass
-                scanner.scan(woke)
-                now = monotonic_ns()
-                scanner.skip_passed(now)
-                lateness(woke - deadline)
-                scan_time(now - woke)
-            while self.commands:
-                self._obey(*self.commands.popleft())
-            self.alive_at = now
+            if wait > 2 * LAST_STRETCH:
+                self._listen(wait - LAST_STRETCH)
+                continue
+            if wait > 0:
+                sleep(wait / 1e9)
+            while (woke := monotonic_ns()) < deadline:
+                pass
+            scanner.scan(woke)
+            now = self.due_back = monotonic_ns()
+            scanner.skip_passed(now)
+            lateness(woke - deadline)
+            scan_time(now - woke)
+            while not self.commands.empty():
+                self._obey(self.commands.get())
             self._on_idle(now)
 
-    def _obey(self, number: int, command: Command) -> None:
+    def _listen(self, longest: int) -> None:
+        wait = min(longest, ATTEND_EVERY) if self.scanner.needs_attention else longest
+        self.due_back = monotonic_ns() + wait
+        with suppress(Empty):
+            self._obey(self.commands.get(timeout=wait / 1e9))
+            self._on_idle(monotonic_ns())
+        self.due_back = monotonic_ns()
+        self.scanner.attend(monotonic())
+
+    def _obey(self, order: tuple[int, Command] | None) -> None:
+        if order is None:
+            return
+        number, command = order
         loop = self.loops[command.loop]
         loop.now = monotonic()
         try:

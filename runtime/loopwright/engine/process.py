@@ -31,6 +31,7 @@ TIMING_EVERY = 5  # reports; the histograms are the bulk of a small report
 CONNECT_WAIT = 0.25  # so that a slow loop does not miss its first scan for a link that is about to be up
 STOP_WAIT = 0.6  # for a scan in progress and one write, at the usual time-outs; after that the rescue takes over
 STALL = 0.75  # a scan hangs when it has taken this much longer than its links' time-outs can explain
+STAGGER = 1.0  # seconds, at most, over which the lines are spread
 REQUESTS_PER_POINT = 3
 GARBAGE = 2000  # objects; a healthy scan leaves none behind, and this many take about 0.1 ms to collect
 SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT") if hasattr(signal, name)]
@@ -42,7 +43,7 @@ class ControlProcess:
     def __init__(self, spec: Spec, commands: BinaryIO, reports: BinaryIO) -> None:
         self._commands, self._reports = commands, reports
         links = build_links(spec)
-        refusals = realtime.apply(spec.realtime)
+        refusals = realtime.apply(spec.realtime, len({link.line for link in spec.links.values()}))
         self._engine = Engine(spec, links, _start_thread)
         self._engine.events.extend(Event(monotonic(), "", "warning", refusal) for refusal in refusals)
         self._replies: deque[Reply] = deque()
@@ -86,14 +87,15 @@ class ControlProcess:
                 self._stop(str(line.error))
 
     def _scan(self) -> None:
+        offsets = _offsets(self._engine.spec)
         epoch = monotonic_ns() + 1_000_000 * (1 + len(self._pacers))  # a millisecond for each thread to start
         try:
-            for pacer in self._pacers.values():
-                pacer.scanner.start(epoch)
-                pacer.alive_at = epoch
+            for line, pacer in self._pacers.items():
+                pacer.scanner.start(epoch + offsets[line])
+                pacer.due_back = epoch
                 pacer.start()
             while self._cause is None:
-                self._report_due.wait(2.5 * REPORT_EVERY)
+                self._report_due.wait(1.5 * REPORT_EVERY)
                 self._report_due.clear()
                 self._watch()
                 self._report()
@@ -120,7 +122,7 @@ class ControlProcess:
                 if isinstance(command, Stop):
                     self._stop("", command.restore)
                 else:
-                    self._pacers[self._engine.scanner_of(command.loop).line.name].commands.append((number, command))
+                    self._pacers[self._engine.scanner_of(command.loop).line.name].commands.put((number, command))
         finally:
             self._stop("the service process is gone")
             self._report_due.set()
@@ -130,7 +132,7 @@ class ControlProcess:
         for line, pacer in self._pacers.items():
             if pacer.failure:
                 self._stop(pacer.failure)
-            elif (stalled := (monotonic_ns() - pacer.alive_at) / 1e9) > self._stall_limits[line]:
+            elif (stalled := (monotonic_ns() - pacer.due_back) / 1e9) > self._stall_limits[line]:
                 self._hung.add(pacer)
                 self._stop(
                     f"the scan of {line} has hung for {stalled:.1f} s. If the link is only slow, raise its timeout"
@@ -179,6 +181,20 @@ def _stall_limit(spec: Spec, line: str) -> float:
     signals = [signal for loop in spec.loops.values() for signal in (*loop.inputs.values(), loop.output)]
     points = [signal for signal in signals if not isinstance(signal, str) and signal.link in links]
     return STALL + REQUESTS_PER_POINT * (len(points) + len(links)) * max(link.timeout for link in links.values())
+
+
+def _offsets(spec: Spec) -> dict[str, int]:
+    """Nanoseconds by which each line starts later, so that their threads do not all want the interpreter at once.
+
+    Lines that serve the same loop stay in step.
+    """
+    fastest = min(STAGGER, *(loop.dt for loop in spec.loops.values()))
+    lines = dict.fromkeys(link.line for link in spec.links.values())
+    offsets = {line: round(1e9 * fastest * index / len(lines)) for index, line in enumerate(lines)}
+    for name in spec.loops:
+        if len(shared := {spec.links[link].line for loop in spec.chain(name) for link in loop.links}) > 1:
+            offsets.update(dict.fromkeys(shared, 0))
+    return offsets
 
 
 def _start_thread(job: Callable[[], None]) -> None:

@@ -6,6 +6,7 @@ from loopwright.control.gains import Gains
 from loopwright.control.shaping import LowPass
 from loopwright.engine.device import Input, Output
 from loopwright.engine.spec import Cause, LoopSpec, Trip
+from loopwright.engine.words import amount
 
 # A reading within the limits takes back only part of a strike, so a PV that hovers around its limit still trips.
 FORGIVEN = 0.25
@@ -141,7 +142,3 @@ class ResponseWatch:
             f"did not come {amount(needed, spec.unit, 2)} nearer to the setpoint. Check the sensor, the actuator, the "
             "sign of kp and that the setpoint is within reach; for a slower process, raise safety.response_time",
         )
-
-
-def amount(value: float, unit: str, digits: int = 5) -> str:
-    return f"{float(f'{value:.{digits}g}'):g} {unit}".rstrip()

@@ -67,6 +67,10 @@ class Scanner:
     def loops(self) -> list[Loop]:
         return [loop for rate in self._rates for loop in rate.loops]
 
+    @property
+    def needs_attention(self) -> bool:
+        return not self.line.up or any(device.owed for device in self.line.devices)
+
     def rate(self, period: float, phase: float = 0.0) -> Rate:
         wanted = round(period * 1e9), round(period * phase * 1e9)
         if not (rate := next((rate for rate in self._rates if (rate.period, rate.first) == wanted), None)):

@@ -5,9 +5,9 @@ from collections import deque
 from dataclasses import dataclass
 
 from loopwright.config.schema import LoopConfig, TuneConfig
-from loopwright.engine.commands import describe_gains
 from loopwright.engine.messages import Change, Event, StartTune
 from loopwright.engine.spec import Mode
+from loopwright.engine.words import describe_gains
 from loopwright.errors import InputError, JobError
 from loopwright.hil.log import RAMP
 from loopwright.hil.result import Check

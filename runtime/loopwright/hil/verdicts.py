@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from loopwright.engine.safety import amount
+from loopwright.engine.words import amount
 from loopwright.hil.expectations import Expectation
 from loopwright.hil.result import Check, Trend
 from loopwright.tuning.models import Floats

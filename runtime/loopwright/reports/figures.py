@@ -60,10 +60,10 @@ def response_figure(
         ends, style = np.array([lead[0], end]) / seconds, {"color": RED, "width": 1}
         data.append(series("limits", ends, [limit, limit], style, yaxis="y2", legendgroup="limits", showlegend=i == 0))
     output_title = "output change" if design.conditions.output is None else "output"
-    return {
-        "data": data,
-        "layout": stacked_layout(unit, axis_title("PV change", pv_unit), axis_title(output_title, output_unit)),
-    }
+    layout = stacked_layout(unit, axis_title("PV change", pv_unit), axis_title(output_title, output_unit))
+    # The axis ends with the shortest response. Sluggish gains would otherwise squeeze the new ones into a corner.
+    layout["xaxis"]["range"] = [lead[0] / seconds, end / seconds]
+    return {"data": data, "layout": layout}
 
 
 def nyquist_figure(design: Design, controllers: Mapping[str, Gains]) -> Figure:

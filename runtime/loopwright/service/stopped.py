@@ -3,8 +3,8 @@
 import time
 
 from loopwright.control.gains import Gains
-from loopwright.engine.commands import describe_gains
 from loopwright.engine.messages import Event
+from loopwright.engine.words import describe_gains
 from loopwright.errors import JobError
 from loopwright.service.channel import Claim
 from loopwright.service.project import Project

@@ -7,8 +7,8 @@ from typing import Self
 
 from loopwright.config.schema import LoopConfig, TuneConfig
 from loopwright.control.gains import Gains
-from loopwright.engine.safety import amount
 from loopwright.engine.spec import LoopSpec, Mode, Spec
+from loopwright.engine.words import amount
 from loopwright.errors import JobError
 from loopwright.tuning.autotuner import tune_record
 from loopwright.tuning.design import UserRule

@@ -26,10 +26,7 @@ def prediction(loop: LoopSpec, result: TuneResult, present: Gains | None) -> dic
 
     def chart(which: int) -> figures.Figure:
         pairs = {f"{name} gains": pair[which] for name, pair in responses.items()}
-        drawn = figures.response_figure(result, pairs, *units)
-        # The axis ends with the shortest line. Sluggish gains would otherwise squeeze the new ones into a corner.
-        drawn["layout"]["xaxis"]["range"] = [drawn["data"][0]["x"][0], min(line["x"][-1] for line in drawn["data"])]
-        return drawn
+        return figures.response_figure(result, pairs, *units)
 
     fit = figures.trace_figure(result.trace, *units)
     fit["data"][0]["line"] = {"color": figures.GREY, "width": 5}  # or a good model would hide the data

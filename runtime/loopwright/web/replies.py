@@ -8,7 +8,7 @@ from typing import Any, Self
 from starlette.requests import Request
 from starlette.responses import Response
 
-from loopwright.cli.terminal import finite
+from loopwright.plain import finite
 
 JSON = "application/json"
 NO_STORE = {"cache-control": "no-store"}

@@ -5,10 +5,9 @@ import secrets
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from loopwright.cli.running import between, place
 from loopwright.config.schema import TuneConfig
 from loopwright.control.gains import Gains
-from loopwright.engine.safety import amount
+from loopwright.engine.words import amount, between, place
 from loopwright.errors import InputError, JobError, TuningError
 from loopwright.service.instance import Instance
 from loopwright.service.tuning import TestSettings, gains_from, is_far

@@ -63,8 +63,7 @@ def _open(link: Link) -> None:
 
 
 def _show(link: Link, item: Item) -> bool:
-    from loopwright.cli.running import place
-    from loopwright.engine.safety import amount
+    from loopwright.engine.words import amount, place
 
     key, signal, unit, (low, high) = item
     point = signal.point

@@ -40,7 +40,7 @@ def command(
 ) -> None:
     """Show events, earlier gains or relay tests; export samples; roll gains back."""
     from loopwright.cli.running import event_line
-    from loopwright.engine.commands import describe_gains
+    from loopwright.engine.words import describe_gains
     from loopwright.service.channel import call, is_running
     from loopwright.service.project import Project
 
@@ -104,7 +104,7 @@ def _named(project: "Project", loop: str | None) -> str:
 
 
 def _roll_back(project: "Project", loop: str, number: int | None) -> None:
-    from loopwright.engine.commands import describe_gains
+    from loopwright.engine.words import describe_gains
     from loopwright.service import stopped
     from loopwright.service.channel import call, is_running
 

@@ -115,7 +115,8 @@ def _tune_running(project: "Project", loop: str, settings: "TestSettings", fit: 
 
 def _tune_alone(project: "Project", loop: str, settings: "TestSettings", fit: "Fit") -> "TuneResult":
     from loopwright.cli.relay import run_test
-    from loopwright.cli.running import check_end, on_signals, place, safe_words, warn_of_gaps
+    from loopwright.cli.running import check_end, on_signals, warn_of_gaps
+    from loopwright.engine.words import place, safe_words
     from loopwright.service.instance import Instance
     from loopwright.service.project import refuse_tripped
     from loopwright.service.tuning import alone

@@ -1,0 +1,32 @@
+"""Values, gains and outputs as messages name them."""
+
+from loopwright.control.gains import Gains
+from loopwright.engine.spec import LoopSpec, Signal
+
+
+def amount(value: float, unit: str, digits: int = 5) -> str:
+    return f"{float(f'{value:.{digits}g}'):g} {unit}".rstrip()
+
+
+def describe_gains(gains: Gains | None) -> str:
+    if gains is None:
+        return "none"
+    defaults = Gains(kp=1)
+    shown = [name for name in ("ti", "td", "b", "c") if getattr(gains, name) != getattr(defaults, name)]
+    return ", ".join(f"{name} {getattr(gains, name):.4g}" for name in ("kp", *shown))
+
+
+def place(signal: Signal | str) -> str:
+    if isinstance(signal, str):
+        return f"the setpoint of {signal}"
+    point = signal.point
+    kind = {"coil": "coil", "discrete": "discrete input"}.get(point.table, f"{point.table} register")
+    return f"{signal.link}, " + (f"channel {point.channel}" if point.channel else f"{kind} {point.address}")
+
+
+def between(loop: LoopSpec, limits: tuple[float, float]) -> str:
+    return f"between {amount(limits[0], '', 4)} and {amount(limits[1], loop.output_unit, 4)}"
+
+
+def safe_words(loop: LoopSpec) -> str:
+    return "is held" if loop.safe is None else f"goes to {amount(loop.safe, loop.output_unit)}"
