@@ -11,15 +11,15 @@ from loopwright.tuning import verdict
 from loopwright.tuning.analysis import ultimate_point
 from loopwright.tuning.design import Design, UserRule, check_rule, design
 from loopwright.tuning.fit import Estimate, Fit, fit, standard_error
-from loopwright.tuning.hedge import Doubts, hedged
+from loopwright.tuning.hedge import Doubts, hedged, output_noise
 from loopwright.tuning.models import Conditions, Model, Trace
 from loopwright.tuning.record import Record
 from loopwright.tuning.relay import RelayTest
 from loopwright.tuning.relay.experiment import LISTEN
 from loopwright.tuning.result import TuneResult
-from loopwright.tuning.rules.robust import output_noise
 
 DEFAULT_MS = 1.6
+NOISE_BUDGET = 0.03  # of the output's span, as a standard deviation, where no dead time limits the gain
 USUAL_SPAN = 5.0  # times what the test used of it: stands for the span of an output without limits
 # One model serves both the way to the setpoint and the cycles there, if it misses the cycles by no more than this many
 # times what a model of them alone does, or by no more than this share of their size.
@@ -79,11 +79,15 @@ def tune_record(
     first = [pv for pv in record.pv[:LISTEN] if math.isfinite(pv)] or found.fitted[:1]
     operating_pv = median(first) if record.setpoint is None else record.setpoint
     conditions = _completed(conditions or Conditions(), record, found, operating_pv)
+    low, high = conditions.output_limits or (-math.inf, math.inf)
+    span = high - low if high - low < math.inf else USUAL_SPAN * (max(record.output) - min(record.output))
+    ku, pu, has_period = _ultimate(found, record.dt)
     chosen = design(found.model, rule, conditions=conditions, foptd=None, **checked)
     doubts = Doubts(found.model, found.plausible, conditions)
     if rule == "robust":
-        chosen = hedged(chosen, doubts, float(checked.get("ms", DEFAULT_MS)))
-    ku, pu, has_period = _ultimate(found, record.dt)
+        chosen = hedged(
+            chosen, doubts, float(checked.get("ms", DEFAULT_MS)), math.inf if has_period else NOISE_BUDGET * span
+        )
     time = tuple((np.arange(len(record.pv)) * record.dt).tolist())
     result = TuneResult(
         **{field.name: getattr(chosen, field.name) for field in fields(Design)} | {"ku": ku.value, "pu": pu.value},
@@ -92,15 +96,13 @@ def tune_record(
         noise=found.noise,
         parameters=(ku, pu, *found.parameters),
         worst_ms=max(doubts.worst(chosen.gains)[0], chosen.margins.ms),
-        output_noise=output_noise(found.model.delayed(conditions.delay), chosen.gains, conditions),
+        output_noise=output_noise(chosen),
         operating_pv=operating_pv,
         holding_output=conditions.output or 0.0,
         duration=record.duration,
         trace=Trace(time, record.output, record.pv, (math.nan,) * skipped + found.fitted),
     )
     verdict.check_gains(result)
-    low, high = conditions.output_limits or (-math.inf, math.inf)
-    span = high - low if high - low < math.inf else USUAL_SPAN * (max(record.output) - min(record.output))
     unfinished = [f"the test did not finish: {record.failure}"] if record.failure else []
     return replace(result, warnings=(*unfinished, *chosen.warnings, *verdict.warnings(result, found, span, has_period)))
 

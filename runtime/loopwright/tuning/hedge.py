@@ -1,7 +1,7 @@
 """Gains that suit every plant that a record cannot rule out, and not only the likeliest."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -15,8 +15,9 @@ from loopwright.tuning.loop import Band, Path
 from loopwright.tuning.models import Conditions, Model
 from loopwright.tuning.rules.robust import OVERSHOOT
 
-LEEWAY = 1.06  # times the Ms asked for, on a plant two standard errors away
-ROUNDS = 4
+LEEWAY = 1.1  # times the Ms asked for, on a plant two standard errors away
+ROUNDS = 4  # each adds the plant that fares worst to those that the gains must suit
+NOISE_POINTS = 64  # frequencies over which the noise is summed during the search
 
 
 class Doubts:
@@ -40,40 +41,60 @@ def _peak(band: Band, gains: Gains) -> float:
     return float(1 / np.abs(1 + magnitude * np.exp(1j * phase)).min())
 
 
-class _SharedBoundary(Boundary):
-    """A boundary whose controllers must also lie within other ones."""
+class _Hedge(Boundary):
+    """A boundary whose controllers must also lie within `others`, and have a kp of at most `most(ti, td)`."""
 
-    def __init__(self, path: Path, ms: float, most: float) -> None:
+    def __init__(self, path: Path, ms: float, most: Callable[[float, float], float]) -> None:
         super().__init__(path, ms)
-        self._most = most  # of kp: the rule may have held it back for reasons of its own
         self.others: list[Boundary] = []
+        self._most = most
 
     def largest_gain(self, ti: float, td: float = 0.0) -> Gains | None:
         found = [super().largest_gain(ti, td), *(other.largest_gain(ti, td) for other in self.others)]
-        usable = [gains for gains in found if gains]
-        if len(usable) < len(found):
+        sizes = [abs(gains.kp) for gains in found if gains]
+        if len(sizes) < len(found):
             return None
-        gains = min(*usable, Gains(self._most, ti, td), key=lambda gains: abs(gains.kp))
+        gains = Gains(self.path.sign * min(*sizes, self._most(ti, td)), ti, td)
         # On a plant that nearly integrates, too little gain is as bad as too much.
         return gains if all(_peak(one._band, gains) < 1.002 * one.ms for one in (self, *self.others)) else None
 
 
-def hedged(design: Design, doubts: Doubts, ms: float) -> Design:
-    """The robust rule's design, eased where a plausible plant would exceed the leeway."""
+def hedged(design: Design, doubts: Doubts, ms: float, most_noise: float = math.inf) -> Design:
+    """The robust rule's design, eased where a plausible plant would exceed the leeway or the output be too noisy."""
     conditions, gains = design.conditions, design.gains
-    model = design.model.delayed(conditions.delay)
-    boundary = None
+    path = Path(design.model.delayed(conditions.delay), conditions.dt, conditions.pv_filter)
+    noisy = output_noise(design) > most_noise
+    if not noisy and doubts.worst(gains)[0] <= LEEWAY * ms:
+        return design
+    band = Band(path, (np.arange(NOISE_POINTS) + 0.5) * math.pi / NOISE_POINTS / (conditions.dt or 1.0))
+
+    def most(ti: float, td: float) -> float:
+        """No more than the rule gave, since it may have held back for reasons of its own."""
+        shaking = conditions.noise * math.sqrt(np.mean(np.abs(band.controller(Gains(1.0, ti, td)) * band.filter) ** 2))
+        return min(abs(design.gains.kp), most_noise / shaking if noisy else math.inf)
+
+    boundary = _Hedge(path, ms, most)
     for _ in range(ROUNDS):
-        worst, path = doubts.worst(gains)
-        if worst <= 1.01 * LEEWAY * ms:
+        worst, plant = doubts.worst(gains)
+        if worst > 1.01 * LEEWAY * ms:
+            boundary.others.append(Boundary(plant, LEEWAY * ms))
+        elif gains is not design.gains or not noisy:
             break
-        boundary = boundary or _SharedBoundary(Path(model, conditions.dt, conditions.pv_filter), ms, gains.kp)
-        boundary.others.append(Boundary(path, LEEWAY * ms))
         try:
             gains = boundary.minimise(boundary.load_iae, derivative=design.gains.td > 0)
         except TuningError:
             break
-    if boundary is None:
-        return design
     gains = boundary.weighted(gains, OVERSHOOT)
-    return replace(design, gains=gains, margins=margins(model, gains, conditions.dt, pv_filter=conditions.pv_filter))
+    notes = ("the gains are held back by the PV's noise; a filter on the PV would allow more",) * noisy
+    found = margins(path.model, gains, conditions.dt, pv_filter=conditions.pv_filter)
+    return replace(design, gains=gains, margins=found, warnings=design.warnings + notes)
+
+
+def output_noise(design: Design) -> float:
+    """The standard deviation of the output of a sampled loop, from white noise on its PV."""
+    conditions = design.conditions
+    path = Path(design.model.delayed(conditions.delay), conditions.dt, conditions.pv_filter)
+    band = Band(path, path.grid())
+    controller = band.controller(design.gains) * band.filter
+    power = np.abs(controller / (1 + controller * band.plant)) ** 2
+    return conditions.noise * math.sqrt(float((power[1:] + power[:-1]) @ np.diff(band.w)) / 2 / band.w[-1])

@@ -10,10 +10,11 @@ from loopwright.tuning.result import TuneResult
 SIGN_EVIDENCE = 5.0  # odds of 150 to 1
 MISFIT = (0.1, 0.3)  # share of the PV's variance beyond its noise that the model misses: worth a warning, and a refusal
 DOUBT = (1.2, 2.0)  # likewise for the worst plausible Ms, over that on the model
+CALM_MS = 1.4  # a model with less than this has margin to spare for doubt
 FEWEST_SAMPLES = 15  # to an ultimate period; with fewer, the hold takes over a tenth of the gain
 FEWEST_IN_LAG = 5  # samples, for a plant with no period of its own
 STICKY = 0.01  # of the output's span: a wider dead band makes a loop with integral action hunt visibly
-NOISY = 0.03  # of the output's span, as a standard deviation: more wears a valve out
+NOISY = 0.04  # of the output's span, as a standard deviation: more wears a valve out
 CRAMPED = 0.02  # of the output's span: a holding output this near a limit leaves nothing for a load
 AGAIN = "Tune again while the process is undisturbed, with a larger tune.amplitude if it allows one"
 
@@ -34,7 +35,7 @@ def check_fit(found: Fit) -> None:
 
 
 def check_gains(result: TuneResult) -> None:
-    if result.worst_ms > DOUBT[1] * result.margins.ms:
+    if result.worst_ms > DOUBT[1] * max(result.margins.ms, CALM_MS):
         outcome = "be unstable" if result.worst_ms == math.inf else f"have an Ms of {result.worst_ms:.1f}"
         remedy = "" if result.rule == "robust" else ", or use the rule robust"
         raise TuningError(
@@ -51,11 +52,15 @@ def warnings(result: TuneResult, found: Fit, span: float, has_period: bool) -> I
             f"the model misses the PV by {found.rmse:.2g}, against a noise of {found.noise:.2g}: "
             "the process was disturbed or is not linear. Check the gains with a small setpoint step"
         )
-    if result.worst_ms > DOUBT[0] * result.margins.ms:
+    if result.worst_ms > DOUBT[0] * max(result.margins.ms, CALM_MS):
         yield f"Ms could be as high as {result.worst_ms:.2f} on a plant that fits the record as well. {AGAIN}"
     longest = result.pu / FEWEST_SAMPLES if has_period and result.pu else result.foptd.lag / FEWEST_IN_LAG
     if dt > longest:
-        yield f"the sample time of {dt:g} s is slow for this plant; {longest / 2:.2g} s or less would allow tighter control"
+        yield f"the sample time of {dt:g} s is slow for this plant; {max(longest / 2, dt / 10):.2g} s or less would allow tighter control"
+    if not has_period and not any("dead time" in warning for warning in result.warnings):
+        yield "the plant shows no dead time, so Ku and Pu are those of the sampled loop and depend on its sample time"
+    if found.load_time:
+        yield "the load seems to have changed during the test; the fit allows for that. If in doubt, tune again"
     if found.dead_band > STICKY * span:
         yield (
             f"the valve seems to stick: it ignores moves of the output smaller than about {found.dead_band:.2g}. "

@@ -108,6 +108,7 @@ def fit(
         steady_output=float(base - load * units.output),
         steady_pv=middle + offset * units.pv,
         dead_band=dead_band * units.output,
+        load_time=best.problem.load_time * units.time or None,
         spikes=int(np.isnan(cleaned).sum() - np.isnan(raw_y).sum()),
     )
 
@@ -141,14 +142,14 @@ def _simulate(entry: Entry) -> tuple[Array, float, float]:
     path = solution.numerator @ rows[:size]
     others = np.vstack([rows[size:], np.ones(len(path))])
     weights = project(others[:, problem.seen], (problem.y - path)[problem.seen])
-    load, offset = 0.0, weights[-1] + (weights[-2] if problem.start is Start.DRIFTING else 0.0)
+    offset = weights[-1] + (weights[-2] if problem.start is Start.DRIFTING else 0.0)
+    steps = bool(problem.load_time) + (problem.earlier_unknown and problem.start is not Start.REST)
+    load = weights[:steps].sum() / solution.numerator[0]
     if problem.start is not Start.REST:
         # The first free response is that to a step, short of the numerator's sum.
         poles = solution.structure.poles(solution.shape.tolist())
         taps = math.prod((cmath.exp(pole) - 1) / pole if abs(pole) > 1e-9 else 1.0 for pole in poles).real
-        load = (weights[0] + weights[1] / taps if problem.earlier_unknown else weights[0] / taps) / solution.numerator[
-            0
-        ]
+        load += weights[steps] / taps / solution.numerator[0]
     return path + weights @ others, float(load), float(offset)
 
 

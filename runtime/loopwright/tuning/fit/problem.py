@@ -9,6 +9,7 @@ initial state and the load are solved for at each trial (variable projection).
 import math
 from dataclasses import dataclass
 from enum import Enum
+from typing import Any
 
 import numpy as np
 from scipy.linalg.lapack import dpbtrf, dposv, dtbtrs
@@ -52,11 +53,14 @@ class Problem:
 
     `u` is the output less its value before the record, and `y` has NaN for a missing reading. `wander` is the variance
     that the random walk gains in a sample, over that of the white noise. With `earlier_unknown`, the output may have
-    stepped at the first sample by any amount.
+    stepped at the first sample by any amount. A `load_time` other than 0 is the sample at which a load stepped.
     """
 
-    def __init__(self, u: Array, y: Array, start: Start, wander: float, earlier_unknown: bool) -> None:
-        self.u, self.y, self.start, self.wander, self.earlier_unknown = u, y, start, wander, earlier_unknown
+    def __init__(
+        self, u: Array, y: Array, start: Start, wander: float, earlier_unknown: bool, load_time: int = 0
+    ) -> None:
+        self.u, self.y, self.start, self.wander = u, y, start, wander
+        self.earlier_unknown, self.load_time = earlier_unknown, load_time
         self.seen = np.flatnonzero(np.isfinite(y))
         self.count = len(self.seen) - 1
         self._inputs = np.array([u, np.ones(len(u))])
@@ -66,11 +70,10 @@ class Problem:
         self.target = self.whiten(y[None])[0]
         self._floor = FINEST**2 / (1 + wander)
 
-    def assuming(
-        self, start: Start | None = None, wander: float | None = None, u: Array | None = None, y: Array | None = None
-    ) -> "Problem":
-        u, y = self.u if u is None else u, self.y if y is None else y
-        return Problem(u, y, start or self.start, self.wander if wander is None else wander, self.earlier_unknown)
+    def assuming(self, **changes: Any) -> "Problem":
+        """The same problem, but for these arguments of the constructor."""
+        names = ("u", "y", "start", "wander", "earlier_unknown", "load_time")
+        return Problem(**{name: getattr(self, name) for name in names} | changes)
 
     def whiten(self, rows: Array) -> Array:
         seen = rows.take(self.seen, axis=1)
@@ -81,9 +84,11 @@ class Problem:
         """The responses whose weighted sum is the PV, less a constant: those of the numerator first."""
         values = shape.tolist()
         forced, free = responses(structure.poles(values), structure.delay(values), structure.zero, self._inputs)
-        if self.start is Start.REST:
-            return forced[:-1]
-        rows = [forced if self.earlier_unknown else forced[:-1], free]
+        rows = [forced[:-1]]
+        if self.load_time:
+            rows.append(np.append(np.zeros(self.load_time), forced[-1, : -self.load_time])[None])
+        if self.start is not Start.REST:
+            rows += [forced[-1:], free] if self.earlier_unknown else [free]
         return np.concatenate([*rows, self._ramp] if self.start is Start.DRIFTING else rows)
 
     def solve(self, structure: Structure, shape: Array) -> Solution:
@@ -95,6 +100,12 @@ class Problem:
 
     def cost(self, variance: float) -> float:
         return self.count * math.log(variance) + self._log_determinant if variance < math.inf else math.inf
+
+    def cost_after_step(self, solution: Solution, jacobian: Array) -> float:
+        """The cost of a solution to a similar problem, once its shape has taken one linear step to suit this one."""
+        residual = self.solve(solution.structure, solution.shape).residual
+        left = residual - project(jacobian, residual) @ jacobian
+        return self.cost(float(left @ left) / self.count + self._floor)
 
     def score(self, solution: Solution) -> float:
         """The Bayesian information criterion: lower is better, and a difference of 2 is odds of e to 1."""

@@ -37,7 +37,7 @@ class Fit:
     natural logarithm of the odds against a gain of the other sign, or of none; below about 5, do not trust the sign.
 
     The plant would stay at `steady_pv` with `steady_output`. `dead_band` is the move of the output that the valve
-    ignores, through backlash or stiction: 0 unless the record shows one.
+    ignores, through backlash or stiction: 0 unless the record shows one. Likewise `load_time` is when a load stepped.
     """
 
     model: Model
@@ -54,6 +54,7 @@ class Fit:
     steady_output: float
     steady_pv: float
     dead_band: float
+    load_time: float | None
     spikes: int
 
     @property

@@ -8,6 +8,7 @@ import numpy as np
 
 from loopwright.tuning.fit import structures as kinds
 from loopwright.tuning.fit.cleaning import without_spikes
+from loopwright.tuning.fit.load import likeliest_load
 from loopwright.tuning.fit.problem import Problem, Solution, Start
 from loopwright.tuning.fit.structures import Array, Structure
 from loopwright.tuning.fit.valve import likeliest_valve
@@ -16,7 +17,8 @@ WANDERS = (0.0, *np.geomspace(1e-4, 100.0, 13).tolist())
 WANDER_EVIDENCE = 3.0  # in chi-squared: what the random walk must gain before it is believed
 DRIFT_EVIDENCE = 8.0  # likewise for a ramp, which a mere load or wander imitates all too well
 CONTENDING = 30.0  # in score: a candidate further behind the best is not worth more work
-SLOWEST_ZERO = (0.25, 1.0)  # record lengths, right and left half-plane; a slower zero is imitating a disturbance
+CANCELLED = 0.04  # a zero within this share of a pole says nothing that a simpler model does not
+SLOWEST_ZERO = (0.25, 0.5)  # record lengths, right and left half-plane; a slower zero is imitating a disturbance
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,22 +39,47 @@ class Entry:
 
 def search(problem: Problem, starts: list[Start], foptd_only: bool, fit_wander: bool) -> tuple[list[Entry], float]:
     """Every candidate, the best first, and the valve's dead band. `problem` should start with lenient assumptions."""
-    found = _explore(problem, foptd_only)
-    best = min(found, key=problem.score)
-    problem = problem.assuming(
-        y=without_spikes(problem.y, best.weights @ problem.regressors(best.structure, best.shape))
-    )
-    best = problem.refine(problem.solve(best.structure, best.shape))
-    dead_band = 0.0
-    if not foptd_only:
+
+    def leading(problem: Problem, found: list[Solution]) -> Entry:
+        best = min(found, key=problem.score)
         assumed = _likeliest_wander(problem, best) if fit_wander else problem
-        position, dead_band = likeliest_valve(assumed, assumed.refine(assumed.solve(best.structure, best.shape)))
+        return Entry(assumed, assumed.refine(assumed.solve(best.structure, best.shape)))
+
+    found = _explore(problem, foptd_only)
+    rough = min(found, key=problem.score)
+    expected = rough.weights @ problem.regressors(rough.structure, rough.shape)
+    problem = problem.assuming(y=without_spikes(problem.y, expected))
+    found = [problem.solve(old.structure, old.shape) for old in found]
+    best, dead_band = leading(problem, found), 0.0
+    if not foptd_only:
+        if fit_wander and (load_time := _load_time(best, found)):
+            problem = problem.assuming(load_time=load_time)
+            found = _explore(problem, foptd_only)
+            best = leading(problem, found)
+        position, dead_band = likeliest_valve(best.problem, best.solution)
         problem = problem.assuming(u=position)
+    return _ranked(problem, best.solution, found, starts, fit_wander), dead_band
+
+
+def _load_time(best: Entry, found: list[Solution]) -> int:
+    """A load is suspected only where no simple model explains the record by itself."""
+    problem, structure = best.problem, best.solution.structure
+    if not (structure.zero or structure.order == 3 or problem.wander):
+        return 0
+    simple = [
+        min((old for old in found if old.structure is kind), key=problem.score) for kind in (kinds.FIRST, kinds.SECOND)
+    ]
+    return likeliest_load(problem, [problem.solve(old.structure, old.shape) for old in simple], best.score)
+
+
+def _ranked(
+    problem: Problem, best: Solution, found: list[Solution], starts: list[Start], fit_wander: bool
+) -> list[Entry]:
+    """Each structure under each start, with the noise model that suits the best."""
     entries: list[Entry] = []
     for start in starts:
-        assumed, leader = problem.assuming(start), best
-        if start is not problem.start:
-            leader = assumed.refine(assumed.solve(best.structure, best.shape))
+        assumed = problem.assuming(start=start)
+        leader = assumed.refine(assumed.solve(best.structure, best.shape))
         if fit_wander:
             assumed = _likeliest_wander(assumed, leader)
         trials = [assumed.solve(old.structure, old.shape) for old in [leader, *found]]
@@ -65,7 +92,7 @@ def search(problem: Problem, starts: list[Start], foptd_only: bool, fit_wander: 
     for entry in sorted(entries, key=lambda entry: entry.score):
         if _credible(entry.solution, len(problem.u)):
             distinct.setdefault((entry.solution.structure, entry.problem.start, entry.sign), entry)
-    return list(distinct.values()), dead_band
+    return list(distinct.values())
 
 
 def _explore(problem: Problem, foptd_only: bool) -> list[Solution]:
@@ -162,9 +189,14 @@ def _rival(problem: Problem, found: list[Solution]) -> float:
 
 
 def _credible(solution: Solution, samples: int) -> bool:
+    """Whether a model's zero, if it has one, belongs to the plant."""
     if not solution.structure.zero:
         return True
-    constant, slope = solution.numerator
+    poles, (constant, slope) = solution.structure.poles(solution.shape.tolist()), solution.numerator
+    if sum(abs(pole) * samples < 1 for pole in poles) > 1:
+        return False  # a second integrator, which a zero all but cancels, is how a changing load looks
+    if any(abs(constant + slope * pole) < CANCELLED * abs(constant) for pole in poles):
+        return False
     return bool(abs(slope) <= SLOWEST_ZERO[int(constant * slope > 0)] * samples * abs(constant))
 
 

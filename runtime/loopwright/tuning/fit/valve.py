@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from loopwright.tuning.fit.problem import Problem, Solution, project
+from loopwright.tuning.fit.problem import Problem, Solution
 from loopwright.tuning.fit.structures import Array
 
 BANDS = np.geomspace(0.01, 0.45, 13)  # shares of the output's range in the record
-EVIDENCE = 20.0  # in chi-squared: well above what the best of the bands gains by chance
+EVIDENCE = 10.0  # in chi-squared: the best of the bands gains this by chance about once in a hundred records
 
 
 def likeliest_valve(problem: Problem, solution: Solution) -> tuple[Array, float]:
@@ -16,14 +16,7 @@ def likeliest_valve(problem: Problem, solution: Solution) -> tuple[Array, float]
     jacobian = problem.jacobian(solution)
 
     def cost(backlash: float, stiction: float) -> float:
-        """After one linear step of the shape, which would otherwise go on imitating the valve."""
-        trial = problem.assuming(u=through_valve(problem.u, backlash, stiction)).solve(
-            solution.structure, solution.shape
-        )
-        left = trial.residual - project(jacobian, trial.residual) @ jacobian
-        return problem.count * math.log(
-            trial.variance - float(trial.residual @ trial.residual - left @ left) / problem.count
-        )
+        return problem.assuming(u=through_valve(problem.u, backlash, stiction)).cost_after_step(solution, jacobian)
 
     sound = cost(0.0, 0.0)
     best = min((cost(*valve), *valve) for band in BANDS.tolist() for valve in ((band, 0.0), (0.0, band)))

@@ -14,11 +14,15 @@ from loopwright.tuning.relay.signals import Sensor, Series
 
 SPENT = 0.1  # of its fastest pace: the PV has stopped coasting
 LONGEST_COAST = 20  # times the probe's length; a PV that still moves by then is drifting
+KEPT = 0.9  # of its peak: a PV that stays this high has kept the whole probe, and not just its end
+RINGING = 0.1  # of the way to the setpoint: a PV that falls back this far is being driven too hard
+EASING = 1.6  # the gain then falls by this
 LOOP_GAIN = (
     0.6  # over one coasting time; an integrator with that much dead time rings above 0.37 and is unstable at 1.57
 )
+AHEAD = 0.3  # of the error: the output is fed forward for a PV that much further on; with LOOP_GAIN, still under 1
 MEMORY = 2  # coasting times over which the holding output is averaged
-NEAR = (0.25, 0.1)  # the relay takes over within these shares of the room beyond the setpoint, and of the way to it
+NEAR = (0.3, 0.12)  # the relay takes over within these shares of the room beyond the setpoint, and of the way to it
 
 
 @dataclass(frozen=True)
@@ -40,10 +44,12 @@ class Approach:
         self._bounds, self._pv, self._outputs, self._answer = bounds, pv, outputs, answer
         self._cut = len(pv)
         self._extremes = {side: (max(side * answer.moved, 0.0), len(pv)) for side in (1, -1)}  # how far, and when
+        self._fell = len(pv)
         self._peak = self._fastest = 0.0
         self._lead = 0  # 0 while the PV coasts
-        # The PV's steepest slope after a unit step of the output: if only the end of the probe counted, and if all did.
+        # The PV's steepest slope after a unit step of the output: at most, and at least.
         self._rate = self._least_rate = 0.0
+        self._nearest = math.inf
         self._saturated_since = len(pv)
         self.arrival: Arrival | None = None
 
@@ -68,8 +74,10 @@ class Approach:
         self._fastest = max(self._fastest, pace)
         spent = pace <= SPENT * self._fastest and now - peak_time >= window * (pace <= 0)
         # A PV that falls back this fast may be on its way through an inverse response.
-        steady = moved / answer.moved > 0 and abs(moved) > 0.7 * peak
-        least = max(1.2 * answer.onset, 0.5 * answer.age) if steady else 2 * answer.age
+        steady = moved / answer.moved > 0 and abs(moved) > 0.6 * peak
+        if abs(moved) >= 0.9 * peak - self._pv.noise_of_mean(window):
+            self._fell = now  # until it falls, a pause may only be a stair of the probe that is still arriving
+        least = (0.5 if now - self._fell > window else 1.2) * answer.onset if steady else 2 * answer.age
         if (spent and age > least) or age > LONGEST_COAST * answer.age:
             self._learn()
 
@@ -77,13 +85,14 @@ class Approach:
         answer, now, start = self._answer, len(self._pv), self._bounds.output
         side = 1 if self._pv.mean(self._cut - answer.age, now) > answer.origin else -1
         peak, back = max(self._extremes.values())[0], min(self._extremes.values())[0]
-        lead = max(self._extremes[side][1] - self._cut, answer.onset, 3)
+        lead = max(self._extremes[side][1] - self._cut, min(answer.onset, self._fell - self._cut), 3)
         span = min(lead, answer.age)
         pulse = (self._outputs.mean(self._cut - span, self._cut) - start) * span
-        whole = (self._outputs.mean(self._cut - answer.age, self._cut) - start) * answer.age
         self._peak, self._saturated_since = side * peak, now
-        self._rate = self._peak / pulse
-        self._least_rate = self._rate * max(pulse / whole, 0.4)
+        self._rate = self._least_rate = self._peak / pulse
+        if abs(self._pv.level(max(lead // 4, 1)) - answer.origin) > KEPT * peak:
+            whole = (self._outputs.mean(self._cut - answer.age, self._cut) - start) * answer.age
+            self._least_rate = self._peak / whole
         self._lead = round(lead * (1 + 4 * back / peak))  # a plant that swings both ways needs a gentler hand
 
     def _drive(self, setpoint: float) -> float:
@@ -91,12 +100,18 @@ class Approach:
         window = max(lead // 4, 1)
         pv = self._pv.level(window) + self._pv.slope(window) * window / 2
         error = setpoint - pv
-        holding = self._holding(pv)
+        self._nearest = min(self._nearest, abs(error))
+        if abs(error) > self._nearest + RINGING * abs(setpoint - origin) + abs(self._peak) + 3 * self._pv.noise:
+            self._rate = self._least_rate = EASING * self._rate
+            self._nearest = abs(error)
+        holding = self._holding(pv + AHEAD * error)
         wanted = holding + LOOP_GAIN * error / (self._rate * lead)
         output = bounds.clamp(wanted)
         room = min(bounds.room(setpoint, 1), bounds.room(setpoint, -1))
         near = min(NEAR[0] * room, max(NEAR[1] * abs(setpoint - origin), 0.5 * abs(self._peak)))
-        if abs(error) <= (3 * self._pv.noise_of_mean(window) + near * (output == wanted)):
+        blur = 3 * self._pv.noise_of_mean(window)
+        passing = abs(self._pv.slope(2 * window)) * lead > 2 * near + blur  # too fast to know what would hold it here
+        if abs(error) <= blur + near * (output == wanted) and not passing:
             self._arrive(setpoint, self._holding(setpoint))
         elif output == wanted:
             self._saturated_since = len(self._pv)
@@ -141,4 +156,6 @@ class Approach:
         aim = self._bounds.aim(abs(self._peak), centre - self._answer.origin, self._pv.noise)
         safe = 0.7 * min(PEAK_ROOM * room, aim) / abs(self._rate * self._lead)
         size = min(safe, max(2 * abs(self._answer.move), abs(holding - self._bounds.output)))
+        # Braking stops the PV far sooner than coasting did, and a tiny level would be lost in a valve's backlash.
+        size = max(size, min(abs(self._answer.move) / 4, *(self._bounds.reach(holding, side) for side in (1, -1))))
         self.arrival = Arrival(centre, holding, size, 1 if self._rate > 0 else -1, self._lead, abs(self._peak))

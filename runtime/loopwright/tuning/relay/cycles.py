@@ -18,11 +18,14 @@ ASYMMETRY = 1.5  # of the two levels: unequal ones put the static gain into the 
 MOST_ASYMMETRY = 4.0  # where a limit cramps one level; more would only lengthen the cycle
 HYSTERESIS = 3.0  # noise standard deviations each side of the centre
 BAND = 0.1  # of the PV's first answer: the least hysteresis, for a sensor whose noise is not white
+WIDE = 12.0  # noise standard deviations: the widest hysteresis for a faint swing
 GUARD_ROOM = 0.7  # of the way from the centre to the PV limit: the relay switches early when the PV is heading further
 GROWTH = 2.0  # the most that a level grows at once
 SHRINK = 5.0  # and the most that it shrinks
 PATIENCE = 3.0  # times the PV's usual time to answer: a leg that has not moved on by then has gone wrong
-SLOWER = 2.0  # times the period, for a plant that needs slow cycles; its period goes as the root of the levels
+LEAN = 0.55  # of the peaks: how far the cycles lean to either side, for a plant that needs slow movement too
+FORESIGHT = 0.25  # of the coasting time: enough to damp the cycles, and too little to make the relay chatter
+WORSE = 1.5  # times its speed before the sign was flipped: a PV that runs away this fast shows the flip was wrong
 MOST_FLIPS = 2  # of the gain's sign: one to mend a wrong guess, and one to mend a wrong flip
 
 
@@ -52,8 +55,9 @@ class Cycles:
         self._arrived = arrival is not None
         self._previous: Leg | None = None
         self._wanted: dict[int, float] = {}
-        self._slowing = self._slowed = False
-        self._flips = 0
+        self._strength = 0.0  # the last peak, over the move of the output that caused it
+        self._offset = self._foresight = 0.0
+        self._flips, self._speed_at_flip = 0, math.inf
         if arrival:
             self._centre, self._holding, self._sign = arrival.centre, arrival.holding, arrival.sign
             self._lead = self._usual = arrival.lead
@@ -77,11 +81,18 @@ class Cycles:
     def turned(self) -> bool:
         return self._leg.turned
 
-    def slow_down(self) -> bool:
-        """Weaken both levels at the next turn, where the PV has no speed to stop. False if a limit has done so."""
-        moves = [abs(self._level(heading) - self._holding) for heading in (1, -1)]
-        self._slowing = max(moves) < 2 * ASYMMETRY * min(moves)
-        return self._slowing
+    def lean(self, side: int) -> None:
+        """Cycle to one side of the centre, and switch ahead of the PV so that the cycles die down there."""
+        if not self._offset:
+            self._offset = LEAN * min(
+                max(leg.peak for leg in self.legs[-2:]), PEAK_ROOM * min(map(self._room, (1, -1)))
+            )
+            self._foresight = FORESIGHT * self._lead
+        self._offset = math.copysign(self._offset, side)
+
+    def widen(self) -> None:
+        """A swing that hardly clears the noise gains more from a wider hysteresis than from further cycles."""
+        self._band = max(self._band, min(2 * self._band + self._pv.noise, WIDE * self._pv.noise))
 
     def step(self) -> float:
         leg, now = self._leg, len(self._pv)
@@ -95,7 +106,8 @@ class Cycles:
         if not leg.turned and ahead + leg.peak > max(2 * HYSTERESIS * noise, self._band):
             self._turn()
         hysteresis = min(max(HYSTERESIS * noise, self._band), 0.7 * PEAK_ROOM * self._room(leg.heading))
-        if leg.turned and (ahead >= hysteresis or self._heading_out(ahead, slope)):
+        hysteresis += self._offset * leg.heading
+        if leg.turned and (ahead + slope * self._foresight >= hysteresis or self._heading_out(ahead, slope)):
             self._switch()
         elif not leg.turned or (leg.peak_time == now and (not self._arrived or slope < 0 < leg.peak)):
             self._watch_coasting(-ahead, -slope)
@@ -118,23 +130,22 @@ class Cycles:
     def _heading_out(self, ahead: float, slope: float) -> bool:
         """Whether the PV would pass the guard if the relay switched no sooner than now."""
         doubt = 2 * self._pv.noise / max(1, self._lead // 4) ** 1.5
-        return bool(ahead + max(slope - doubt, 0.0) * self._lead >= GUARD_ROOM * self._room(self._leg.heading))
+        lead = max(self._lead, self._foresight / FORESIGHT)  # damped cycles understate how long a large move coasts
+        return bool(ahead + max(slope - doubt, 0.0) * lead >= GUARD_ROOM * self._room(self._leg.heading))
 
     def _turn(self) -> None:
         """Learn from the peak how long the PV coasts, and how large the levels may be."""
         leg = self._leg
-        leg.turned, leg.checked = True, len(self._pv)
+        leg.turned, leg.checked, self._speed_at_flip = True, len(self._pv), math.inf
         self._lead = max(leg.peak_time - leg.start, 2)
         drive = abs(self._outputs.mean(leg.start - 1, leg.start) - self._holding)
         if not self._previous:  # the probe's last stair had only begun to act
             drive = max(abs(self._outputs.mean(leg.start - self._lead, leg.start) - self._holding), drive / 4)
-        if self._slowing:
-            self._slowing, self._slowed = False, True
-            self._size = dict.fromkeys((1, -1), min(self._size.values()) / SLOWER**2)
-            self._usual = round(SLOWER * max(self._usual, self._lead))
-        elif leg.peak > 0:
+        if leg.peak > 0 and drive:
+            # A wrong holding output makes one side look mild, so the stronger of the last two sides decides.
+            strength, self._strength = max(leg.peak / drive, self._strength), leg.peak / drive
             for heading in (1, -1):
-                fitting = min(PEAK_ROOM * self._room(heading), self._aim) / leg.peak * drive if drive else 0.0
+                fitting = min(PEAK_ROOM * self._room(heading), self._aim) / strength
                 self._wanted[heading] = max(fitting, self._size[heading] / SHRINK)
             self._size[leg.heading] = min(self._size[leg.heading], self._wanted[leg.heading])
         leg.level = self._level(leg.heading)
@@ -153,9 +164,9 @@ class Cycles:
     def _resize(self) -> None:
         most = {h: min(self._wanted[h], self._bounds.reach(self._holding, self._sign * h)) for h in (1, -1)}
         strong = max((1, -1), key=lambda h: self._size[h] * most[h])
-        largest = (1.0 if self._slowed else GROWTH) * max(self._size.values())
+        largest = (1.0 if self._offset else GROWTH) * max(self._size.values())
         self._size[strong] = min(most[strong], largest, max(MOST_ASYMMETRY * most[-strong], self._size[strong]))
-        self._size[-strong] = min(most[-strong], self._size[strong] / (1.0 if self._slowed else ASYMMETRY))
+        self._size[-strong] = min(most[-strong], self._size[strong] / ASYMMETRY)
         self._wanted = {}
 
     def _learn_holding(self, first: Leg) -> None:
@@ -176,11 +187,12 @@ class Cycles:
         urgent = behind + speed * self._lead / 2 > GUARD_ROOM * self._room(-leg.heading) and (
             self._arrived or speed > 0.9 * leg.fastest
         )
+        urgent |= speed > WORSE * self._speed_at_flip
         if now - leg.checked < self._patience() * ((0.1 if self._arrived else 0.4) if urgent else 1.0):
             return
         leg.checked = now
         braking = 0.1 * leg.fastest < speed < 0.8 * leg.fastest
-        if (braking or self._arrived) and self._push(GROWTH):
+        if (braking or self._arrived or (len(self.legs) > 0 and not urgent)) and self._push(GROWTH):
             return
         if self._arrived:  # the sign is known, so this is a plant that holds what it was given
             leg.turned |= speed <= 0.1 * leg.fastest
@@ -195,7 +207,8 @@ class Cycles:
         self._flips += 1
         self._sign, self._previous, self._wanted = -self._sign, None, {}
         self.legs.clear()
-        self._usual = max(self._usual, (now - leg.start) // 2)
+        self._speed_at_flip = max(speed, self._pv.noise / self._usual) if self._flips < MOST_FLIPS else math.inf
+        self._usual = round(self._usual * 1.5)  # in case the plant was only slower than it seemed
         self._leg = self._new_leg(leg.heading)
 
     def _watch_progress(self, ahead: float, hysteresis: float) -> None:
@@ -226,7 +239,11 @@ class Cycles:
         leg = self._leg
         if self._bounds.reach(leg.level, self._sign * leg.heading) <= 0:
             return False
-        self._size[leg.heading] = max(self._size[leg.heading], 0.25 * self._size[-leg.heading]) * factor
+        size = max(self._size[leg.heading], 0.25 * self._size[-leg.heading])
+        if self._arrived:  # the holding output is only an estimate, and is likelier to be wrong than the size
+            self._holding = self._bounds.clamp(self._holding + self._sign * leg.heading * size * (factor - 1) * 0.7)
+            factor = 1 + 0.3 * (factor - 1)
+        self._size[leg.heading] = size * factor
         self._wanted = {}
         leg.level = self._level(leg.heading)
         return True

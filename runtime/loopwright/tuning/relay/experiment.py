@@ -15,7 +15,7 @@ from loopwright.tuning.relay.probe import Answer, Probe
 from loopwright.tuning.relay.schedule import FEWEST_LEGS, Schedule
 from loopwright.tuning.relay.signals import Sensor, Series
 
-LISTEN = 10  # readings before the first move; the noise goes on being measured after it
+LISTEN = 8  # readings before the first move; the noise goes on being measured after it
 LONGEST_GAP = (10, 1.0)  # a gap in the readings may last this many samples or seconds, whichever is longer
 
 

@@ -7,10 +7,10 @@ from loopwright.errors import TuningError
 from loopwright.tuning.relay.bounds import Bounds
 from loopwright.tuning.relay.signals import BLOCKS, Sensor, wander
 
-# The output doubles whenever the elapsed time does, so a strong plant answers while it is still small.
+# The output doubles whenever the elapsed time does, so that a strong plant answers while it is still small.
 FIRST_STAIR = 3  # samples
-DOUBLINGS = 5  # the full amplitude is reached after 48 samples
-CAUTIOUS_DOUBLINGS = 8  # and after 384 where the amplitude is wide enough to reach a setpoint, or was left open
+DOUBLINGS = 5  # a modest move is reached after 48 samples
+MODEST = 0.1  # of the output's span
 
 VISIBLE = 5.0  # noise standard deviations
 CLEAR = 25.0  # likewise: enough to go on without waiting for more
@@ -41,8 +41,8 @@ class Probe:
         self._start, self._origin = len(pv), pv.mean(0, len(pv))
         side = 1.0 if bounds.reach(bounds.output, 1) >= 0.999 * bounds.reach(bounds.output, -1) else -1.0
         self._full = side * bounds.reach(bounds.output, side)
-        self._doublings = CAUTIOUS_DOUBLINGS if bounds.cautious else DOUBLINGS
-        self._move = self._full / 2**self._doublings
+        modest = min(abs(self._full), MODEST * (bounds.output_limits[1] - bounds.output_limits[0]))
+        self._move = side * modest / 2**DOUBLINGS
         self._next_stair = FIRST_STAIR
         self._onset = 0
         self._farthest = 0.0
@@ -69,7 +69,8 @@ class Probe:
         if self.answer is None and age >= self._bounds.wait:
             raise TuningError(self._silence(moved, age))
         if self.answer is None and age >= self._next_stair and abs(self._move) < abs(self._full):
-            self._move, self._next_stair = 2 * self._move, 2 * self._next_stair
+            self._move = math.copysign(min(2 * abs(self._move), abs(self._full)), self._full)
+            self._next_stair *= 2
         return self._bounds.output + self._move
 
     def _far_enough(self, moved: float, window: int, onset: int) -> bool:
@@ -77,7 +78,8 @@ class Probe:
             return False
         room = self._bounds.room(self._origin, moved)
         foreseen = (moved + self._pv.slope(max(window, 2)) * onset) * math.copysign(1.0, moved)
-        if self._bounds.coasts and abs(moved) >= max(COASTING_ROOM * room, 2 * VISIBLE * self._pv.noise):
+        way = 0.0 if self._bounds.setpoint is None else abs(self._bounds.setpoint - self._origin)
+        if self._bounds.coasts and abs(moved) >= max(COASTING_ROOM * max(room, way), 2 * VISIBLE * self._pv.noise):
             return True
         return abs(moved) >= ENOUGH_ROOM * room or (foreseen >= FORESEEN_ROOM * room and abs(moved) >= QUIET * room)
 

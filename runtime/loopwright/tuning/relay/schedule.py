@@ -4,13 +4,16 @@ from collections.abc import Generator
 
 from loopwright.tuning.relay.cycles import Cycles
 from loopwright.tuning.relay.signals import Sensor, Series
-from loopwright.tuning.relay.sketch import needs_slower_cycles
+from loopwright.tuning.relay.sketch import needs_slow_movement
 
 FEWEST_LEGS = 3  # with the probe, two whole cycles
-FAR_LEGS = 5  # far from the start the plant may be another one, so these cycles must be enough by themselves
-SLOW_LEGS = 4
+FAR_LEGS = 4  # far from the start the plant may be another one, so these cycles must be enough by themselves
+# Slow movement comes from leaning the cycles, since weaker and slower ones would be lost in the backlash of a valve.
+LEANS = 2
+LEAN_PERIODS = 2.0  # each; to and fro is then a quarter of the frequency of the cycles
 MOST_LEGS = 20  # the error falls as the root of the length, so more would gain little
 INFORMATION = 2e4  # the sum of (swing / noise)^2 over the samples that gives the gain at this frequency within 0.7 %
+FAR_SHARE = 0.25  # of that, where the way to a setpoint has told most of it
 
 
 class Schedule:
@@ -20,22 +23,24 @@ class Schedule:
         self.cycles, self._pv, self._outputs = cycles, pv, outputs
         self.share = 0.0
         self._wanted, self._counted = FAR_LEGS if far else FEWEST_LEGS, 0
+        self._needed = INFORMATION * (FAR_SHARE if far else 1.0)
+        self._period = 0
         self._sketch: Generator[None, None, bool] | None = None
-        self._sketched = False
+        self._leaning_since = 0
 
     def step(self) -> float:
         output, legs = self.cycles.step(), self.cycles.legs
         if self._sketch:
             self._go_on_sketching(self._sketch)
-        elif not self._sketched and len(legs) >= FEWEST_LEGS - 1 and self.cycles.turned:
-            self._sketched = True
-            self._sketch = needs_slower_cycles(self._pv, self._outputs, sum(leg.end - leg.start for leg in legs[-2:]))
+        elif not self._period and len(legs) >= FEWEST_LEGS - 1 and self.cycles.turned:
+            self._period = sum(leg.end - leg.start for leg in legs[-2:])
+            self._sketch = needs_slow_movement(self._pv, self._outputs, self._period)
         elif len(legs) != self._counted:
             self._counted = len(legs)
-            information = sum((leg.end - leg.start) * leg.peak**2 / 2 for leg in legs)
-            if len(legs) >= self._wanted and not self.cycles.creeping and information < INFORMATION * self._pv.noise**2:
-                self._wanted = min(len(legs) + 1, MOST_LEGS)
-            self.share = len(legs) / self._wanted
+            if len(legs) >= FEWEST_LEGS and self._too_noisy():
+                self.cycles.widen()
+                self._wanted = max(self._wanted, min(len(legs) + 1, MOST_LEGS))
+            self.share = min(len(legs) / self._wanted, self._lean())
         return output
 
     def _go_on_sketching(self, sketch: Generator[None, None, bool]) -> None:
@@ -43,5 +48,16 @@ class Schedule:
             next(sketch)
         except StopIteration as verdict:
             self._sketch = None
-            if verdict.value and not self.cycles.creeping and self.cycles.slow_down():
-                self._wanted += SLOW_LEGS
+            self._leaning_since = len(self._pv) if verdict.value and not self.cycles.creeping else 0
+
+    def _too_noisy(self) -> bool:
+        information = sum((leg.end - leg.start) * leg.peak**2 / 2 for leg in self.cycles.legs)
+        return information < self._needed * self._pv.noise**2 and not self.cycles.creeping
+
+    def _lean(self) -> float:
+        """Lean the cycles to each side in turn, if that is needed, and return the share of it that is done."""
+        if not self._leaning_since or len(self.cycles.legs) < 2:
+            return 1.0
+        done = (len(self._pv) - self._leaning_since) / (LEAN_PERIODS * self._period)
+        self.cycles.lean(-1 if int(done) % 2 else 1)
+        return done / LEANS

@@ -2,7 +2,7 @@
 
 PI gains are decided where the plant lags by about 130 degrees, and a relay cycles near 180. For most plants the two
 frequencies are close. For one with two slow lags and little delay they are a decade apart, and the gains stay uncertain
-until the test has gone slower.
+until the PV has also moved slowly.
 """
 
 import math
@@ -18,7 +18,7 @@ COVERED = 2.5  # a fit can be trusted down to the frequency of the cycles divide
 PI_LAG = math.radians(135)
 
 
-def needs_slower_cycles(pv: Series, outputs: Series, period: float) -> Generator[None, None, bool]:
+def needs_slow_movement(pv: Series, outputs: Series, period: float) -> Generator[None, None, bool]:
     """Fits y'' + a1 y' + a0 y = b u(t - delay), integrated twice. It yields often, so that no scan pays for all of it."""
     end = len(outputs)
     width = max(min(end, round(2 * period)) // POINTS, 1)
