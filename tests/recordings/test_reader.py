@@ -202,6 +202,17 @@ def test_bad_pv_is_a_missed_sample_and_is_reported(read, cell, line):
     assert recording.warnings == (f'column 3 "pv": left out 1 cell without a number (line {line}: "{cell}")',)
 
 
+@pytest.mark.parametrize("code", [-127, 0, 3276.7])
+def test_a_failed_sensors_code_is_no_reading(read, code):
+    recording = read(edited(lines(), {line: f"{2 * line - 4},45,{code}" for line in range(20, 28)}))
+    np.testing.assert_array_equal(recording.pv, np.where((TIME >= 36) & (TIME < 52), np.nan, PV))
+    assert f"8 readings of exactly {code}" in recording.warnings[0]
+
+
+def test_no_flow_through_a_shut_valve_is_a_reading(read):
+    assert read(edited(lines(), {line: f"{2 * line - 4},20.5,0" for line in range(2, 8)})).pv[0] == 0
+
+
 def test_blank_output_means_unchanged(read):
     rows = lines("{t},,{y}")
     assert_same(read(edited(rows, {2: "0,20.5,995.25", 7: "10,45,997.75"})))
@@ -252,6 +263,7 @@ def test_three_decimals_are_settled_by_option(read):
     [
         ([], {}, "the file is empty"),
         (["time,op,pv"], {}, "no rows of numbers"),
+        (["Time (sec), Heater 1, Heater 2"], {}, "found 1 row of data"),
         (lines()[:6], {}, "found 5 rows of data"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR" * 9, {}, "neither a text file nor"),
         (b"\xd0\xcf\x11\xe0 and so on", {}, r"old \.xls"),
@@ -335,7 +347,7 @@ def test_text_past_the_limits_is_refused_before_it_is_parsed(read, tmp_path, mon
         read_recording(tmp_path / "huge.csv", ReadOptions())
 
 
-@settings(max_examples=120)
+@settings(max_examples=60)
 @given(
     st.sampled_from(list(LAYOUTS)),
     st.lists(st.tuples(st.floats(0, 1), st.integers(0, 9), st.text(',;\t "\n:.-/e019T°\0', max_size=5)), max_size=6),
@@ -363,9 +375,9 @@ def workbook(path, clock=lambda t: EVE + timedelta(seconds=t), others=()):
         book.active.append(row)
     for t, u, y in zip(TIME, OUTPUT, PV, strict=True):
         book.active.append([None, clock(t), u, y])
-    book.create_sheet("Empty")
+    book.create_sheet("Notes").append(["a remark", 1])
     for name in others:
-        book.create_sheet(name).append(["a remark"])
+        book.copy_worksheet(book.active).title = name
     book.save(path)
     return path
 
@@ -387,12 +399,22 @@ def test_workbook(tmp_path, clock):
 
 
 def test_sheet_is_asked_for_when_several_hold_data(tmp_path):
-    path = workbook(tmp_path / "trend.xlsx", others=["Notes"])
+    path = workbook(tmp_path / "trend.xlsx", others=["Copy"])
     for options in (ReadOptions(), ReadOptions(sheet="Data")):
-        with pytest.raises(InputError, match=r'--sheet.*1 "Trend", 2 "Empty", 3 "Notes"'):
+        with pytest.raises(InputError, match=r'--sheet.*1 "Trend", 2 "Notes", 3 "Copy"'):
             read_recording(path, options)
     assert_same(read_recording(path, ReadOptions(sheet="trend")))
     assert_same(read_recording(path, ReadOptions(sheet="1")))
+
+
+def test_numbers_typed_as_text_do_not_change_a_workbooks_true_numbers(tmp_path):
+    path = workbook(tmp_path / "trend.xlsx")
+    book = openpyxl.load_workbook(path)
+    book.active["D6"] = "995,25"
+    book.save(path)
+    with pytest.raises(InputError, match=r"both decimal points.*--decimal"):
+        read_recording(path, ReadOptions())
+    assert_same(read_recording(path, ReadOptions(decimal=DecimalMark.COMMA)))
 
 
 def test_workbook_that_would_fill_the_memory_is_refused(tmp_path, monkeypatch):

@@ -5,17 +5,19 @@ from typing import Any
 
 import numpy as np
 
-from loopwright.recordings.estimation import Estimation, estimate
+from loopwright.recordings.estimation import Estimation
 from loopwright.recordings.reader import Recording
 from loopwright.recordings.sampling import usual_interval
+from loopwright.recordings.stretches import estimate
 from loopwright.recordings.verdict import cautions, check_model, check_movement
-from loopwright.tuning.autotuner import DEFAULT_MS
+from loopwright.tuning.autotuner import DEFAULT_MS, NOISE_BUDGET, USUAL_SPAN, _ultimate
 from loopwright.tuning.design import Design, UserRule, design
 from loopwright.tuning.hedge import Doubts, hedged
 from loopwright.tuning.models import Conditions, Trace
 from loopwright.tuning.rules.catalogue import Options
 from loopwright.tuning.wording import figure
 
+_MOST_DRAWN = 20_000  # rows; a chart has fewer pixels
 _ROLES = {"date": "date", "time": "time", "op": "output", "pv": "PV"}
 
 
@@ -30,9 +32,14 @@ class Identified:
 
     @property
     def trace(self) -> Trace:
-        samples = self.estimation.samples
-        time, output, pv = (tuple(series.tolist()) for series in (samples.time, samples.output, samples.pv))
-        return Trace(time, output, pv, self.estimation.fit.fitted)
+        """The rows as they were recorded, with the model over those that it was fitted to."""
+        recording, samples = self.recording, self.estimation.samples
+        within = (recording.time >= samples.time[0]) & (recording.time <= samples.time[-1] + samples.dt)
+        rows = np.flatnonzero(within & ~np.isnan(recording.pv))
+        rows = rows[:: 1 + len(rows) // _MOST_DRAWN]
+        time, start = recording.time[rows], self._fitted_span()[0]
+        fitted = np.where(time < start, np.nan, np.interp(time, samples.time, self.estimation.fit.fitted))
+        return Trace(*(tuple(series.tolist()) for series in (time, recording.output[rows], recording.pv[rows], fitted)))
 
     def file_notes(self) -> list[tuple[str, str]]:
         """How the file was understood, as headings and lines."""
@@ -47,7 +54,7 @@ class Identified:
         return [("Fit", f"explains {max(fit.quality, 0):.1%} of the PV's variance; RMS error {error}, noise {noise}")]
 
     def as_dict(self) -> dict[str, Any]:
-        fit, time = self.estimation.fit, self.estimation.samples.time
+        fit, (start, end) = self.estimation.fit, self._fitted_span()
         return self.design.as_dict() | {
             "dt": self.design.conditions.dt,
             "fit": {
@@ -56,8 +63,8 @@ class Identified:
                 "noise": fit.noise,
                 "parameters": [asdict(parameter) for parameter in fit.parameters],
                 "worst_ms": self.worst_ms,
-                "start": float(time[0]),
-                "end": float(time[-1]),
+                "start": start,
+                "end": end,
             },
             "recording": {
                 "rows": len(self.recording.time),
@@ -66,12 +73,24 @@ class Identified:
             },
         }
 
+    def _fitted_span(self) -> tuple[float, float]:
+        samples = self.estimation.samples
+        used = samples.time[~np.isnan(samples.pv)]
+        return float(used[0]), float(used[-1])
+
     def _remarks(self) -> list[str]:
-        found, time = self.estimation, self.estimation.samples.time
+        found, (start, end) = self.estimation, self._fitted_span()
         remarks = list(self.recording.notes)
-        if np.ptp(time) < np.ptp(self.recording.time) / 1.5:
+        if np.ptp(found.samples.time) < np.ptp(self.recording.time) / 1.5:
             remarks.append(
-                f"the process is quick for so long a recording: fitted from {time[0]:.0f} s to {time[-1]:.0f} s, where the output moves most"
+                f"fitted from {start:.10g} s to {end:.10g} s, where the output moves most; "
+                "the whole recording would blur so quick a process"
+            )
+        elif start > self.recording.time[~np.isnan(self.recording.pv)][0] + found.samples.dt:
+            remarks.append(f"fitted from {figure(start)} s; until then the PV may answer outputs from before row 1")
+        if found.fit.load_time is not None:
+            remarks.append(
+                f"the fit allows for a change of load at {figure(found.samples.start + found.fit.load_time)} s"
             )
         if found.rested_at is not None:
             remarks.append(f"the process is taken to start from rest at an output of {figure(found.rested_at)}")
@@ -84,10 +103,16 @@ def identify(recording: Recording, rule: str | UserRule, options: Options, dt: f
     found = estimate(recording)
     check_model(recording, found)
     model = found.fit.model
-    conditions = Conditions(dt=dt or float(f"{usual_interval(recording):.3g}"), noise=found.fit.noise)
+    sample_time = dt or float(f"{usual_interval(recording):.3g}")
+    conditions = Conditions(dt=sample_time, noise=found.fit.noise)
     chosen = design(model, rule, conditions=conditions, foptd=found.foptd, **options)
     doubts = Doubts(model, found.fit.plausible, conditions)
+    ku, pu, has_period = _ultimate(found.fit, sample_time)
     if rule == "robust":
-        chosen = hedged(chosen, doubts, float(options.get("ms", DEFAULT_MS)))
-    warnings = (*recording.warnings, *cautions(found), *chosen.warnings)
-    return Identified(replace(chosen, warnings=warnings), recording, found, doubts.worst(chosen.gains)[0])
+        span = USUAL_SPAN * float(np.ptp(np.append(recording.output, found.before)))
+        chosen = hedged(
+            chosen, doubts, float(options.get("ms", DEFAULT_MS)), np.inf if has_period else NOISE_BUDGET * span
+        )
+    worst_ms = max(doubts.worst(chosen.gains)[0], chosen.margins.ms)
+    warnings = (*recording.warnings, *cautions(found, chosen.margins.ms, worst_ms), *chosen.warnings)
+    return Identified(replace(chosen, ku=ku.value, pu=pu.value, warnings=warnings), recording, found, worst_ms)

@@ -14,6 +14,7 @@ from loopwright.recordings.table import JOINT, Cells
 
 Floats = NDArray[np.float64]
 
+WORKBOOK = "workbook"  # stands for the separator of a file that has none
 _LARGEST = 1e30  # devices mark a bad reading with the largest float32, or with 9.9E37
 _TEXT_SHARE = 0.2  # more words than this among the numbers, and the column is not what it was taken for
 
@@ -30,7 +31,7 @@ def decimal_marks(columns: Sequence[Cells], separator: str, remarks: Remarks) ->
     """Each column's decimal mark: the one that its own cells prove, else the one that the other columns prove."""
     proven = [_proven_mark(cells) for cells in columns]
     others = set(filter(None, proven))
-    if len(others) == 1:
+    if len(others) == 1 and separator != WORKBOOK:  # whose true numbers are right whatever its text cells hold
         return [others.copy().pop()] * len(columns)
     return [mark or _unproven_mark(cells, separator, remarks) for mark, cells in zip(proven, columns, strict=True)]
 
@@ -41,7 +42,7 @@ def _proven_mark(cells: Cells) -> DecimalMark | None:
         point, comma = map(cells.place, found.values())
         raise InputError(
             f"{cells.column} has both decimal points ({point}) and decimal commas ({comma}); "
-            "correct the cells, or give --decimal to leave out the other kind"
+            "correct the cells, or name the mark of those that are text with --decimal"
         )
     return next(iter(found), None)
 
@@ -52,7 +53,7 @@ def _unproven_mark(cells: Cells, separator: str, remarks: Remarks) -> DecimalMar
     mark = DecimalMark.POINT if index is None else DecimalMark.COMMA
     if index is None:
         index = _first(cells, re.compile(r"\."))
-    if index is None or (mark is DecimalMark.POINT and separator in ",|"):
+    if index is None or (mark is DecimalMark.POINT and separator in (",", "|", WORKBOOK)):
         return mark
     # Decimals to three places would write 999 as 999.000; and a file parted by commas has no need of decimal commas.
     if separator == "," or _first(cells, re.compile(r"(?<![\d.,])\d{2,3}(?![\d.,])")) is not None:

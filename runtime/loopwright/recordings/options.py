@@ -7,6 +7,7 @@ from typing import SupportsInt
 
 from loopwright.errors import InputError
 
+MIN_SAMPLES = 20  # a model and its starting state have up to seven unknowns
 MAX_ROWS = 2_000_000  # twice the million that must be quick, and still within the memory of a Raspberry Pi
 MAX_BYTES = 300_000_000  # of a text file, or of a workbook once unpacked
 MAX_COLUMNS = 2_000  # more tags than any trend export holds

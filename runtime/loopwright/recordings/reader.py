@@ -11,14 +11,14 @@ from numpy.typing import NDArray
 
 from loopwright.errors import InputError
 from loopwright.recordings.columns import Column, choose
-from loopwright.recordings.numbers import Floats, decimal_marks, numbers
-from loopwright.recordings.options import MAX_BYTES, ReadOptions, Remarks, Row, counted
+from loopwright.recordings.dropouts import without_dropouts
+from loopwright.recordings.numbers import WORKBOOK, Floats, decimal_marks, numbers
+from loopwright.recordings.options import MAX_BYTES, MIN_SAMPLES, ReadOptions, Remarks, Row, counted
 from loopwright.recordings.stamps import stamp_seconds
 from loopwright.recordings.table import Cells, Table
 from loopwright.recordings.text import SPACES, text_rows
 from loopwright.recordings.timeline import chronological, in_seconds, spread
 
-MIN_SAMPLES = 20  # a model and its starting state have up to seven unknowns
 _GAP_SAMPLES = 30  # a pause this many samples long, and
 _GAP_SHARE = 0.05  # this much of the recording, can hide a move of the output
 _SUMMER_TIME = 3600.0  # the jump when local clocks go forward, however long the recording
@@ -55,8 +55,6 @@ def _read(path: Path, options: ReadOptions) -> Recording:
         columns = choose(table.columns, options)
         cells = dict(zip(columns, table.collect(list(columns.values())), strict=True))
     lines = cells["pv"].lines
-    if len(lines) < MIN_SAMPLES:
-        raise InputError(f"found {counted(len(lines), 'row')} of data; a model needs at least {MIN_SAMPLES}")
     values = _values(cells, separator, options, remarks)
     if options.interval is None:
         order = chronological(values["time"], cells["time"], remarks)
@@ -74,8 +72,12 @@ def _read(path: Path, options: ReadOptions) -> Recording:
     if not kept[0] and before is not None:
         # What was said of the time before row 1 holds for a later start only if nothing has moved since.
         before = before if np.all(output[: np.argmax(kept)] == before) else None
-    _check_pauses(time[kept], lines[order][kept], remarks)
-    return Recording(time[kept], output[kept], pv[kept], before, columns, tuple(remarks.notes), tuple(remarks.warnings))
+    time, output, pv, lines = time[kept], output[kept], pv[kept], lines[order][kept]
+    _check_pauses(time, lines, remarks)
+    pv = without_dropouts(pv, output, lines, remarks)
+    if len(np.unique(time[~np.isnan(pv)])) < MIN_SAMPLES // 2:
+        raise InputError("the readings have too few different times; choose another --time, or give --interval")
+    return Recording(time, output, pv, before, columns, tuple(remarks.notes), tuple(remarks.warnings))
 
 
 def _open(path: Path, options: ReadOptions, remarks: Remarks) -> tuple[str, Generator[Row]]:
@@ -90,7 +92,7 @@ def _open(path: Path, options: ReadOptions, remarks: Remarks) -> tuple[str, Gene
     if magic == b"PK\x03\x04":
         from loopwright.recordings.workbook import workbook_rows
 
-        return "\t", workbook_rows(path, options.sheet, remarks)
+        return WORKBOOK, workbook_rows(path, options, remarks)
     if options.sheet is not None:
         raise InputError("--sheet is for a workbook, and this is a text file")
     return text_rows(path, options.encoding, remarks)

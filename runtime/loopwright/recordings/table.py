@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from loopwright.errors import InputError
 from loopwright.recordings.cells import is_stamp, is_text, is_value, plain
 from loopwright.recordings.columns import Column, roles
-from loopwright.recordings.options import MAX_COLUMNS, MAX_ROWS, Remarks, Row, counted, quoted
+from loopwright.recordings.options import MAX_COLUMNS, MAX_ROWS, MIN_SAMPLES, Remarks, Row, counted, quoted
 
 JOINT = "\0"  # a column is kept as a few long strings, at a tenth of the memory of a string for each cell
 _SAMPLE_ROWS = 300  # reaches past the longest preamble that a logger writes
@@ -55,6 +55,8 @@ class Table:
             raise InputError("the file is empty")
         headings, first = _layout([cells for _, cells in sample])
         data = [cells for _, cells in sample[first:]]
+        if len(data) < MIN_SAMPLES and len(sample) < _SAMPLE_ROWS:
+            raise InputError(f"found {counted(len(data), 'row')} of data; a model needs at least {MIN_SAMPLES}")
         self._width = Counter(map(len, data)).most_common(1)[0][0]
         names, units = _names_and_units(headings)
         if aligned and len(names) != self._width:
@@ -98,6 +100,8 @@ class Table:
             if len(ragged) > max(_RUN, _RAGGED_SHARE * len(lines)):
                 raise InputError(f"there are {cause}; give every row the same columns")
             self._remarks.warnings.append(f"left out {cause}")
+        if not lines:
+            raise InputError("found no complete row of data")
         numbers = np.array(lines, dtype=np.int64)
         return [Cells(column, kept, numbers) for column, kept in zip(columns, chunks, strict=True)]
 
@@ -171,4 +175,6 @@ def _column(index: int, name: str, unit: str, cells: list[str]) -> Column:
     values = [cell for cell in cells if is_value(cell)]
     example = next(iter(values or filter(None, cells)), "")
     stamps = 2 * sum(map(is_stamp, values)) > len(values)
-    return Column(index + 1, name, unit.strip("()[]- "), example, stamps, wordy=not values and is_text(example))
+    return Column(
+        index + 1, name, quoted(unit.strip("()[]- "))[1:-1], example, stamps, wordy=not values and is_text(example)
+    )

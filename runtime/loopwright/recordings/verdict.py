@@ -3,9 +3,11 @@
 import numpy as np
 
 from loopwright.errors import TuningError
-from loopwright.recordings.estimation import SIGN_EVIDENCE, Estimation, step_response
+from loopwright.recordings.estimation import Estimation, step_response
 from loopwright.recordings.feedback import feedback
 from loopwright.recordings.reader import Recording
+from loopwright.tuning.design import WARN_MS
+from loopwright.tuning.verdict import SIGN_EVIDENCE
 from loopwright.tuning.wording import figure
 
 _POOR = 0.5  # of the PV's variance: in closed loop, a fit that explains less is following the disturbance
@@ -15,6 +17,8 @@ _ONLY_FEEDBACK = 0.998  # of `Feedback.overall`; a slow setpoint ramp, the gentl
 _MOSTLY_FEEDBACK = 0.95
 _SETTLED = 0.9  # of the final change: a response that ends short of this has not shown the gain
 _LOOSE_GAIN = 0.25  # a standard error, relative to the gain
+_DOUBTFUL = 1.2  # times the Ms on the model
+_STICKY = 0.05  # of the range of the output in the recording
 _CLIPPED = 0.02, 0.05  # so many of the readings at one extreme, with the model beyond it by so much of the PV's range
 _REMEDY = "Record a step of the output in manual, or of the setpoint, that moves the PV well beyond its noise"
 
@@ -80,7 +84,8 @@ def _doubt(found: Estimation) -> str:
     )
 
 
-def cautions(found: Estimation) -> list[str]:
+def cautions(found: Estimation, ms: float, worst_ms: float) -> list[str]:
+    """`ms` is that of the gains on the model, and `worst_ms` on any plant that the recording cannot rule out."""
     warnings = _gain_cautions(found)
     if found.samples.before is None and found.rested_at not in (None, found.samples.output[0]):
         warnings.append(
@@ -89,8 +94,16 @@ def cautions(found: Estimation) -> list[str]:
         )
     if (share := found.explained) < _FAIR:
         warnings.append(
-            f"the model explains only {max(share, 0):.0%} of the PV's movement: the process is disturbed or not linear. "
-            "Look at the fit with --report, and try the gains with care"
+            f"the model explains only {max(share, 0):.0%} of the PV's movement: the process is disturbed or "
+            "not linear. Look at the fit with --report, and try the gains with care"
+        )
+    if worst_ms > max(_DOUBTFUL * ms, WARN_MS):
+        outcome = "be unstable" if np.isinf(worst_ms) else f"have an Ms of {worst_ms:.2f}"
+        warnings.append(f"on a plant that fits the recording as well, the loop would {outcome}. Record larger moves")
+    # A dead band can stand in for any other misfit, so it is believed only if it leaves none.
+    if found.fit.dead_band > _STICKY * np.ptp(found.samples.output) and found.fit.rmse < 2 * found.fit.noise:
+        warnings.append(
+            f"the valve seems to ignore moves of the output smaller than about {figure(found.fit.dead_band, 2)}"
         )
     pv, fitted = found.samples.pv, np.array(found.fit.fitted)
     for extreme, side in ((np.nanmax(pv), 1), (np.nanmin(pv), -1)):
@@ -106,17 +119,17 @@ def cautions(found: Estimation) -> list[str]:
 
 
 def _gain_cautions(found: Estimation) -> list[str]:
-    model, samples, foptd = found.fit.model, found.samples, found.foptd
+    model, samples = found.fit.model, found.samples
     if model.integrators:
         return [
-            f"the PV does not settle, so the process is modelled as integrating, with a slope of {figure(model.gain, 3)} "
-            "a second for each unit of output. The FOPTD gain and lag are an extrapolation; only their ratio is measured"
+            "the PV does not settle, so the process is modelled as integrating, with a slope of "
+            f"{figure(model.gain, 3)} a second for each unit of output. The FOPTD gain and lag are an extrapolation; "
+            "only their ratio is measured"
         ]
-    before = samples.output[0] if found.rested_at is None else found.rested_at
-    span = samples.dt * (len(samples.pv) - int(np.argmax(samples.output != before)))
+    span = samples.dt * (len(samples.pv) - int(np.argmax(samples.output != found.before)))
     if (reached := step_response(model, span)[-1] / model.gain) < _SETTLED:
         return [
-            f"the gain of {figure(foptd.gain, 3)} is an extrapolation: the recording ends before the PV settles, at about "
+            "the gain is an extrapolation: the recording ends before the PV settles, at about "
             f"{max(reached, 0):.0%} of the best model's response. The controller's gains rest on the early response, "
             "and suffer less"
         ]
