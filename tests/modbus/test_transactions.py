@@ -366,3 +366,21 @@ def test_an_echo_that_is_a_sound_reply_to_its_own_read_is_not_a_value(monkeypatc
 
 def test_local_echo_on_an_adapter_without_one_is_explained(monkeypatch):
     fails(make("rtu", monkeypatch, local_echo=True).link().read, [A], match="set local_echo = false")
+
+
+@pytest.mark.parametrize("fault", ["deaf to one address", "busy at one address", "no reply at all"])
+def test_an_output_that_gets_no_answer_does_not_keep_the_safe_value_from_the_others(line, fault):
+    link, outputs = line.link(), [A, B, Point("holding", 900)]
+    line.device.tables["holding"][900] = 333
+    if fault == "busy at one address":
+        line.device.refuse = lambda _, addresses: 6 * (A.address in addresses)
+    else:
+
+        def answer(request, reply):
+            at_a = unframe(line.framing, request)[1][1:3] == A.address.to_bytes(2)
+            return [] if at_a or fault == "no reply at all" else [(0.01, reply)]
+
+        line.faults.extend([answer] * 50)
+    for _ in outputs:
+        fails(link.write, outputs, [0, 0, 0])
+    assert [line.device.tables["holding"][point.address] for point in outputs[1:]] == [0, 0]

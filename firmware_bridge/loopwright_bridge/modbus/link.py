@@ -33,6 +33,8 @@ class ModbusLink:
         self._reads, self._writes = Planner(self._fits_read), Planner(self._fits_write)
         # The functions that can write a single address, with the one that last worked in front
         self._single = {"coil": (5, 15), "holding": (write_function,) if write_function else (6, 16)}
+        self._failed: dict[tuple[Table, int], int] = {}  # the writes that last ended a call, and in what order
+        self._failures = 0
 
     def __str__(self) -> str:
         return f"device {self._device} at {self._transport}"
@@ -56,8 +58,18 @@ class ModbusLink:
 
     def write(self, points: Sequence[Point], values: Sequence[float]) -> None:
         faults: Faults = {}
-        for block in self._writes.plan(points):
-            self._attempt(self._write, self._writes, block, values, faults)
+        blocks, failed = self._writes.plan(points), self._failed
+        if failed:  # these go last, or one address that gets no answer would keep the safe values from all after it
+            blocks = sorted(blocks, key=lambda block: failed.get((block.table, block.address), 0))
+        for block in blocks:
+            try:
+                self._attempt(self._write, self._writes, block, values, faults)
+            except LinkError:
+                self._failures += 1
+                failed[block.table, block.address] = self._failures
+                raise
+            if failed:
+                failed.pop((block.table, block.address), None)
         if faults:
             raise WriteRefused({points[index]: str(fault) for index, fault in faults.items()})
 
