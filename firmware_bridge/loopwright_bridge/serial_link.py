@@ -29,6 +29,10 @@ _VALUE = r"=(-?[0-9]{1,9}|\?)"
 
 def channel_range(channel: str, writable: bool) -> tuple[float, float]:
     """The lowest and highest raw value of a channel. Raises `ValueError` if there is none that can be used so."""
+    if channel in PWM_CHANNELS and not writable:  # an interlock there would never change
+        raise ValueError(
+            f'"{channel}" is a PWM output, whose level the board does not read: use D2, D4, D7, D8, D12 or D13'
+        )
     if channel in RANGES and not (writable and channel.startswith("A")):
         return RANGES[channel]
     outputs = "D3, D5, D6, D9, D10, D11 (PWM), D2, D4, D7, D8, D12, D13 (digital) or V0 to V7 (variables)"

@@ -171,3 +171,8 @@ def test_second_link_on_the_port_is_refused_and_disturbs_nothing(board, link):
     with pytest.raises(PortBusy):
         SerialLink(os.path.realpath(board.path)).open()
     assert link.read([PV]) == [409]
+
+
+def test_pwm_pin_is_no_input_since_it_reads_0_whatever_its_level():
+    with pytest.raises(ValueError, match=r'"D3" is a PWM output.*D2, D4'):
+        channel_range("D3", False)
