@@ -5,6 +5,7 @@ import pytest
 
 from loopwright.config.document import load
 from loopwright.config.plant import PlantConfig
+from loopwright.config.schema import Config
 from loopwright.errors import InputError
 
 USERS_PLANT = """
@@ -101,3 +102,18 @@ def test_downstream_plant_starts_at_rest_with_noise_of_its_own(read):
 def test_bad_plant_is_refused_with_its_key_and_cause(read, text, message):
     with pytest.raises(InputError, match=message):
         read(text)
+
+
+@pytest.mark.parametrize(
+    ("downstream", "channel"), [("", "downstream.pv"), (", downstream.lag = 1", "downstream." * 2 + "pv")]
+)
+def test_channel_past_the_last_plant_is_refused_at_load(tmp_path, downstream, channel):
+    (tmp_path / "loop.toml").write_text(f"""
+    links.sim = {{ type = "sim", plant = {{ lag = 1{downstream} }} }}
+    [loops.a]
+    sample_time = 1
+    pv = {{ link = "sim", channel = "{channel}" }}
+    output = {{ link = "sim", limits = [0, 100], safe = 0 }}
+    """)
+    with pytest.raises(InputError, match=r"loops\.a\.pv\.channel: .*no downstream plant"):
+        load(tmp_path / "loop.toml", Config)

@@ -108,9 +108,14 @@ class LinkConfig(Section):
             return point, codec.raw_range(point.type)
         channel_range: Callable[[str, bool], tuple[float, float]] = import_module(_CHANNELS[self.type]).channel_range
         try:
-            return point, channel_range(point.channel, writable)
+            raw_range = channel_range(point.channel, writable)
         except ValueError as error:
             raise Fault(str(error), "channel") from None
+        plant = self.plant
+        for _ in range(point.channel.count("downstream.")):
+            if not (plant := plant and plant.downstream):
+                raise Fault(f'the link has no downstream plant for "{point.channel}" to reach', "channel")
+        return point, raw_range
 
     def _check_port(self) -> None:
         if self.port is None:
