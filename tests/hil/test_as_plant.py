@@ -10,7 +10,7 @@ from time import sleep
 import pytest
 
 from loopwright.errors import JobError
-from loopwright.hil import run_scenario
+from loopwright.hil import player, run_scenario
 from loopwright_bridge import LinkError, Point
 from loopwright_bridge.modbus.link import ModbusLink
 from loopwright_bridge.modbus.tcp import TcpTransport
@@ -40,6 +40,14 @@ def free_port():
 
 def calling(port):
     return f'link = {{ type = "modbus-tcp", host = "127.0.0.1", port = {port}, timeout = 5 }}'
+
+
+def connect(link, run):
+    while not run.done():
+        try:
+            return link.open()
+        except LinkError:
+            sleep(0.01)
 
 
 def c_controller(stack, role, kp):
@@ -106,12 +114,7 @@ def test_controller_that_only_reads_is_an_error_and_stray_bytes_do_no_harm(tmp_p
     path = scenario(tmp_path, f"listen = {{ port = {(port := free_port())} }}", 0.5, "", "{ pv = [0, 99] }")
     with ThreadPoolExecutor(1) as pool, closing(ModbusLink(TcpTransport("127.0.0.1", port), timeout=5)) as link:
         run = pool.submit(run_scenario, path, way="plant")
-        while not run.done():
-            try:
-                link.open()
-                break
-            except LinkError:
-                sleep(0.01)
+        connect(link, run)
         with socket.create_connection(("127.0.0.1", port)) as stray:
             stray.sendall(b"GET / HTTP/1.1\r\n\r\n")
         assert link.read([Point(address=0), Point(address=900)]) == [2000, 0]
@@ -129,3 +132,38 @@ def test_controller_that_only_reads_is_an_error_and_stray_bytes_do_no_harm(tmp_p
 def test_absent_controller_is_an_error(tmp_path, reach, cause):
     with pytest.raises(JobError, match=cause):
         run_scenario(scenario(tmp_path, reach(free_port()), 1, "", "{ pv = [0, 99] }"), way="plant")
+
+
+@pytest.mark.parametrize(
+    ("points", "duration", "cause"),
+    [
+        (POINTS, 4, "has not called for"),
+        (
+            POINTS + 'tripped = { address = 3, type = "bool" }',
+            0.3,
+            "never wrote the trip flag of a at holding address 3",
+        ),
+    ],
+)
+def test_controller_that_falls_silent_or_never_tells_of_trips_is_no_pass(
+    tmp_path, monkeypatch, points, duration, cause
+):
+    monkeypatch.setattr(player, "SILENCE", 0.5 if duration > 1 else 60)
+    path = scenario(
+        tmp_path, f"listen = {{ port = {(port := free_port())} }}", duration, "", "{ pv = [0, 99] }", points
+    )
+    with ThreadPoolExecutor(1) as pool, closing(ModbusLink(TcpTransport("127.0.0.1", port), timeout=5)) as link:
+        run = pool.submit(run_scenario, path, way="plant")
+        connect(link, run)
+        link.write([Point(address=2)], [0])
+        with pytest.raises(JobError, match=cause):
+            run.result()
+
+
+@pytest.mark.parametrize("word", [0x7FC0, 0x7F80], ids=["NaN", "infinity"])
+def test_output_that_is_no_number_is_within_no_bounds(tmp_path, word):
+    points = 'pv = { address = 0 }\noutput = { address = 2, type = "float32" }'
+    with register_server() as server, server.link() as plc:
+        plc.write([Point(address=2), Point(address=3)], [word, 0])
+        path = scenario(tmp_path, calling(server.port), 0.1, "", "{ output = [0, 100] }", points)
+        assert not run_scenario(path, way="plant").passed

@@ -121,3 +121,19 @@ def test_step_that_cannot_be_done_to_a_rig_is_refused(refusal, action):
 )
 def test_what_their_controller_cannot_do_or_show_is_refused(refusal, timeline, expect, message):
     assert refusal(timeline, f"{{ {expect} }}", loops=CONTROLLER, plants=PLANT, way="plant").startswith(message)
+
+
+def test_inner_loop_does_not_run_on_a_rig_without_the_outer_loop_that_guards_it(refusal, tmp_path):
+    (tmp_path / "rig.toml").write_text("""
+    links.rig = { type = "sim", plant = { lag = 1, downstream = { lag = 5 } } }
+    [loops.flow]
+    sample_time = 0.05
+    pv = { link = "rig" }
+    output = { link = "rig", limits = [0, 100], safe = 0 }
+    [loops.oven]
+    sample_time = 0.05
+    pv = { link = "rig", channel = "downstream.pv", limits = [-5, 50] }
+    output = { loop = "flow", limits = [0, 100], safe = 0 }
+    """)
+    parts = {"top": 'duration = 0.1\nconfig = "rig.toml"', "loops": "", "plants": "", "way": "rig"}
+    assert "without its outer loop oven" in refusal('{ at = 0, loop = "flow", output = 100 }', **parts)

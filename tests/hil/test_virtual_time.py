@@ -182,3 +182,10 @@ def test_users_plant_that_raises_is_an_error_and_not_a_link_fault(run, tmp_path)
     (tmp_path / "p.py").write_text("class P:\n    pv = 50\n    def advance(self, u, span):\n        1 / (u < 5)")
     with pytest.raises(JobError, match=r"scenario\.toml: a plant failed: ZeroDivisionError"):
         run(STEP, '{ trips = "link" }', plants='[plants.a]\npython = "p.py:P"')
+
+
+@pytest.mark.parametrize(("timeline", "setpoint"), [(STEP, 50), ("", 60)])
+def test_pv_has_not_settled_while_the_loops_own_ramp_is_far_from_the_setpoint(run, timeline, setpoint):
+    loops = LOOP.replace("setpoint = 50", f"setpoint = {setpoint}\nsetpoint_ramp = 0.001")
+    result = run(timeline, "{ from = 10, settling_time = 20, band = 0.5 }, { error = 0.1 }", loops=loops)
+    assert verdicts(result) == [False, True]

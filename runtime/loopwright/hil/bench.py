@@ -45,8 +45,7 @@ class Station:
     def set(self, role: str, value: float) -> None:
         if role == "output":
             self.process.write(value)
-        else:
-            self.values[role] = value
+        self.values[role] = value  # an output too, since the process ignores one that is no number
 
 
 class Bench:

@@ -48,6 +48,14 @@ def _check_tables(scenario: Scenario, way: Way) -> None:
         raise Fault("there is no loop of ours to run; for the scenario's controller, use --way plant", "loops")
     if way is Way.RIG and not scenario.config_path:
         raise Fault("a rig needs links: name a configuration here or with --config, or use --way virtual-plc", "config")
+    if way is Way.RIG and scenario.config:
+        for name, loop in scenario.config.loops.items():
+            if name not in scenario.names and loop.output.loop in scenario.names:
+                raise Fault(
+                    f"on a rig, {loop.output.loop} does not run without its outer loop {name}, whose limits and "
+                    f"interlock guard the same process; add an [[expect]] for {name}, such as trips = false",
+                    "expect",
+                )
     for name in scenario.names:
         if way is not Way.RIG and name not in scenario.plants:
             raise Fault("this table is required, unless the scenario runs on a rig", "plants", name)

@@ -50,7 +50,8 @@ class _PlayerStage(Stage):
             self.bench.catch_up()
             now = self.bench.times[-1]
             for name, station in self.bench.stations.items():
-                self.log.add([(name, now, station.reading, station.values["setpoint"], station.process.output)])
+                output = station.values.get("output", station.process.output)
+                self.log.add([(name, now, station.reading, station.values["setpoint"], output)])
                 before = len(self.log.trips[name])
                 self.log.note_trip(name, now, "its own cause" if station.values["tripped"] else None)
                 if len(self.log.trips[name]) > before:
@@ -68,10 +69,13 @@ class _PlayerStage(Stage):
 class ServerStage(_PlayerStage):
     """The controller calls us, and finds the plant as it is at that moment."""
 
+    _disturbed_at = -math.inf  # when the scenario last had a fault on the link
+
     def _connect(self, stack: ExitStack) -> None:
         listen, terminals = self._controller.listen, self._controller.terminals
         assert listen
         server = stack.enter_context(LinkServer(self._link, terminals, self.bench.lock, listen.host, listen.port))
+        self._server, self._first_wait = server, listen.wait
         err.print(f"waiting for the controller to call {listen.host}:{listen.port}")
         if not server.called.wait(listen.wait):
             raise JobError(f"no controller called {listen.host}:{listen.port} in {listen.wait:g} s")
@@ -80,10 +84,24 @@ class ServerStage(_PlayerStage):
             if (silent := monotonic() - server.called_at) > SILENCE:
                 self.warnings.append(f"the controller did not call for the last {silent:.0f} s")
             for terminal in terminals:
-                if not failure and terminal.role == "output" and terminal.signal.point not in server.written:
-                    raise JobError(f"the controller never wrote the output of {terminal.loop} at {_where(terminal)}")
+                if not failure and terminal.role in FROM_CONTROLLER and terminal.signal.point not in server.written:
+                    what = "output" if terminal.role == "output" else "trip flag"
+                    raise JobError(f"the controller never wrote the {what} of {terminal.loop} at {_where(terminal)}")
 
         stack.push(review)
+
+    def wait(self, until: float) -> None:
+        super().wait(until)
+        now, called_at = monotonic(), self._server.called_at
+        if any(station.link_fault for station in self.bench.stations.values()):
+            self._disturbed_at = now
+        # After a fault it may be backing off, so it gets as long as for its first call.
+        patience = max(SILENCE, 3 * self.tick, self._first_wait if called_at <= self._disturbed_at else 0)
+        if now - max(called_at, self._disturbed_at) > patience:
+            raise JobError(
+                f"the controller has not called for {now - called_at:.1f} s. "
+                "If its cycle is that slow, raise controller.sample_time"
+            )
 
 
 class ClientStage(_PlayerStage):

@@ -56,9 +56,8 @@ def perform(scenario: Scenario, way: Way, seed: int) -> Result:
     checks = director.checks
     for expectation in scenario.expect:
         name = str(expectation.loop)
-        checks += judge(
-            expectation, trends[name], [(max(round(at - epoch, 8), 0), cause) for at, cause in log.trips[name]]
-        )
+        trips = [(max(round(at - epoch, 8), 0), cause) for at, cause in log.trips[name]]
+        checks += judge(expectation, trends[name], trips, scenario.target(name, expectation.to or scenario.duration))
     events = [Event(round(event.time - epoch, 8), event.source, event.kind, event.text) for event in log.events]
     return Result(
         path=scenario.path,

@@ -87,6 +87,16 @@ class Scenario:
         """In order of time, each with its place in the file."""
         return sorted(enumerate(self.timeline), key=lambda pair: pair[1].at)
 
+    def target(self, name: str, time: float) -> float | None:
+        """The setpoint that a loop of ours has been given before `time`; None during a ramp, or if it follows one."""
+        loop = self.spec.loops.get(name)
+        if not loop or loop.remote_setpoint:
+            return None
+        for _, step in reversed(self.steps):
+            if step.loop == name and step.setpoint is not None and step.at < time:
+                return step.setpoint if step.at + (step.over or 0) <= time else None
+        return loop.setpoint
+
 
 @contextmanager
 def blaming(path: Path, *key: str | int) -> Iterator[None]:

@@ -21,8 +21,9 @@ class _Unmeasurable(Exception):
     pass
 
 
-def judge(expectation: Expectation, trend: Trend, trips: Trips) -> Iterator[Check]:
-    window = _Window(expectation, trend, trips)
+def judge(expectation: Expectation, trend: Trend, trips: Trips, target: float | None) -> Iterator[Check]:
+    """`target` is the setpoint asked for by the window's end, if known. A loop's own ramp may not have got there."""
+    window = _Window(expectation, trend, trips, target)
     for key in expectation.measures:
         measure: Callable[[], Verdict] = getattr(window, key)
         try:
@@ -37,9 +38,9 @@ def judge(expectation: Expectation, trend: Trend, trips: Trips) -> Iterator[Chec
 class _Window:
     """The samples from `start` up to, but not at, `end`: a step at the end belongs to the next window."""
 
-    def __init__(self, expectation: Expectation, trend: Trend, trips: Trips) -> None:
+    def __init__(self, expectation: Expectation, trend: Trend, trips: Trips, target: float | None) -> None:
         assert expectation.to
-        self._wanted, self._trend, self._trips = expectation, trend, trips
+        self._wanted, self._trend, self._trips, self._target = expectation, trend, trips, target
         self.start, self.end = expectation.start, expectation.to
         self._first, self._last = map(int, np.searchsorted(trend.time, (self.start, self.end)))
 
@@ -65,16 +66,16 @@ class _Window:
         return f"trips{cause}{within}" if limit else "never trips"
 
     def overshoot(self) -> Verdict:
-        _, pv, setpoint = self._response()
-        step = self._step(pv, setpoint)
-        return self._at_most("overshoot", max(float(np.max((pv - setpoint[-1]) / step)), 0.0) * 100, "%")
+        _, pv, target = self._approach()
+        step = self._step(pv, target)
+        return self._at_most("overshoot", max(float(np.max((pv - target) / step)), 0.0) * 100, "%")
 
     def settling_time(self) -> Verdict:
-        time, pv, setpoint = self._response()
-        band = self._wanted.band or SETTLING_BAND * abs(self._step(pv, setpoint))
-        outside = np.flatnonzero(np.abs(pv - setpoint[-1]) > band)
+        time, pv, target = self._approach()
+        band = self._wanted.band or SETTLING_BAND * abs(self._step(pv, target))
+        outside = np.flatnonzero(np.abs(pv - target) > band)
         if outside.size and outside[-1] == len(pv) - 1:
-            return False, f"still {amount(abs(pv[-1] - setpoint[-1]), self._trend.unit, 3)} off at the end", None
+            return False, f"still {amount(abs(pv[-1] - target), self._trend.unit, 3)} off at the end", None
         return self._at_most("settling_time", round(time[outside[-1] + 1] - self.start, 8) if outside.size else 0, "s")
 
     def iae(self) -> Verdict:
@@ -93,9 +94,7 @@ class _Window:
     def output(self) -> Verdict:
         output = self._trend.output[self._first : self._last]
         if not output.size or np.isnan(output).any():
-            raise _Unmeasurable(
-                "the loop had no output in the window" if output.size else "no sample fell in the window"
-            )
+            raise _Unmeasurable("the output was not always a number" if output.size else "no sample fell in the window")
         return self._between("output", output, self._trend.output_unit)
 
     def trips(self) -> Verdict:
@@ -127,10 +126,14 @@ class _Window:
             raise _Unmeasurable("the loop had no setpoint in the window")
         return trend.time[good], trend.pv[good], trend.setpoint[good]
 
-    def _step(self, pv: Floats, setpoint: Floats) -> float:
+    def _approach(self) -> tuple[Floats, Floats, float]:
+        time, pv, setpoint = self._response()
+        return time, pv, float(setpoint[-1]) if self._target is None else self._target
+
+    def _step(self, pv: Floats, target: float) -> float:
         """The change of setpoint; without one, the way that the PV had to go."""
         before = self._trend.setpoint[max(self._first - 1, 0)]
-        step = float(setpoint[-1] - (before if abs(setpoint[-1] - before) > 0 else pv[0]))
+        step = float(target - (before if abs(target - before) > 0 else pv[0]))
         if step == 0:
             raise _Unmeasurable("the PV was at its setpoint already, so there is no step to measure")
         return step
