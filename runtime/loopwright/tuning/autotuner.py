@@ -124,7 +124,7 @@ def _fit(record: Record) -> tuple[Fit, int]:
 
 
 def _ultimate(found: Fit, dt: float) -> tuple[Estimate, Estimate, bool]:
-    """Ku, Pu, and whether they are the plant's own. If only a delay too small to see gives it any, they are the loop's."""
+    """Ku, Pu, and whether they are the plant's own: one that hangs on a delay too small to see is the loop's."""
     model, delay = found.model, found.parameters[-1]
     own = delay.value > min(max(3 * delay.error, 0.1 * dt), dt)
     own = own or len(model.den) - len(model.num) > 2 or model.num[0] * model.num[-1] < 0

@@ -56,7 +56,8 @@ def warnings(result: TuneResult, found: Fit, span: float, has_period: bool) -> I
         yield f"Ms could be as high as {result.worst_ms:.2f} on a plant that fits the record as well. {AGAIN}"
     longest = result.pu / FEWEST_SAMPLES if has_period and result.pu else result.foptd.lag / FEWEST_IN_LAG
     if dt > longest:
-        yield f"the sample time of {dt:g} s is slow for this plant; {max(longest / 2, dt / 10):.2g} s or less would allow tighter control"
+        better = max(longest / 2, dt / 10)
+        yield f"the sample time of {dt:g} s is slow for this plant; {better:.2g} s or less would allow tighter control"
     if not has_period and not any("dead time" in warning for warning in result.warnings):
         yield "the plant shows no dead time, so Ku and Pu are those of the sampled loop and depend on its sample time"
     if found.load_time:

@@ -62,7 +62,7 @@ def fit(
     the plant was steady until then; with None the evidence decides between that and a free initial state, load and
     drift. `wander` allows for a slow random disturbance; without it the fit is the one with the least `rmse`.
 
-    Raises TuningError if the record cannot show a plant at all. Whether the fit is good enough is for the caller to judge.
+    Raises TuningError if the record cannot show a plant at all. The caller judges whether the fit is good enough.
     """
     raw_u, raw_y = _checked(dt, output, pv, before)
     base = raw_u[0] if before is None else before

@@ -119,7 +119,7 @@ class Problem:
     def refine(self, best: Solution, rival: float = math.inf) -> Solution:
         """Levenberg-Marquardt within the bounds. It gives up early on a structure that cannot reach the score `rival`.
 
-        scipy's least_squares stops on relative changes; stopping on what is statistically visible takes a third as long.
+        scipy's least_squares stops on relative changes; this stops once no step is statistically visible.
         """
         low, high = best.structure.bounds(len(self.u))
         damping = 1.0

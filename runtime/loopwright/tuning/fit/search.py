@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -18,7 +19,8 @@ WANDER_EVIDENCE = 3.0  # in chi-squared: what the random walk must gain before i
 DRIFT_EVIDENCE = 8.0  # likewise for a ramp, which a mere load or wander imitates all too well
 CONTENDING = 30.0  # in score: a candidate further behind the best is not worth more work
 CANCELLED = 0.04  # a zero within this share of a pole says nothing that a simpler model does not
-SLOWEST_ZERO = (0.25, 0.5)  # record lengths, right and left half-plane; a slower zero is imitating a disturbance
+SLOW_ZERO = 0.25  # record lengths: a slower zero may be imitating a disturbance
+SLOW_ZERO_EVIDENCE = 15.0  # in score: what such a zero must gain before it is believed
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,9 +30,10 @@ class Entry:
     problem: Problem
     solution: Solution
 
-    @property
+    @cached_property
     def score(self) -> float:
-        return self.problem.score(self.solution) + DRIFT_EVIDENCE * (self.problem.start is Start.DRIFTING)
+        doubt = _doubt(self.solution, len(self.problem.u)) + DRIFT_EVIDENCE * (self.problem.start is Start.DRIFTING)
+        return self.problem.score(self.solution) + doubt
 
     @property
     def sign(self) -> int:
@@ -90,7 +93,7 @@ def _ranked(
     entries += _leaky(min(entries, key=lambda entry: entry.score), [entry.problem for entry in entries])
     distinct: dict[tuple[Structure, Start, int], Entry] = {}
     for entry in sorted(entries, key=lambda entry: entry.score):
-        if _credible(entry.solution, len(problem.u)):
+        if entry.score < math.inf or not entry.solution.structure.zero:
             distinct.setdefault((entry.solution.structure, entry.problem.start, entry.sign), entry)
     return list(distinct.values())
 
@@ -110,7 +113,7 @@ def _explore(problem: Problem, foptd_only: bool) -> list[Solution]:
     def add(structure: Structure, seeds: list[Array]) -> Solution:
         low, high = structure.bounds(samples)
         trials = [problem.solve(structure, np.clip(seed, low, high)) for seed in seeds]
-        seed = min(trials, key=lambda trial: (not _credible(trial, samples), trial.cost))
+        seed = min(trials, key=lambda trial: trial.cost + _doubt(trial, samples))
         found.append(problem.refine(seed, _rival(problem, found)))
         return found[-1]
 
@@ -160,6 +163,11 @@ def _seeds(structure: Structure, parent: Solution) -> Iterator[Array]:
     delay = parent.structure.delay(values)
     poles = sorted(parent.structure.poles(values), key=abs)
     slowest = 1 / max(abs(poles[0]), 1e-6)
+    if structure.zero:  # with a slow zero, slow poles can pass for one quick one
+        for factor in (2.0, 6.0):
+            slow = [complex(-1 / (slowest * factor)), complex(-1 / (slowest * factor * 1.5))]
+            moved = sorted([*slow, *poles[1:], complex(-1 / max(delay / 4, 0.3))], key=abs)
+            yield _shape(structure, delay, moved[structure.integrator : structure.order])
     for share in (0.0, 0.15, 0.4, 0.7, 1.0):
         options = [(max(share * delay, 0.3), delay * (1 - share))]
         if structure.zero:  # a zero lets a pole hide: as a lead, or as an inverse response that looked like delay
@@ -188,16 +196,16 @@ def _rival(problem: Problem, found: list[Solution]) -> float:
     return min(map(problem.score, found)) + CONTENDING
 
 
-def _credible(solution: Solution, samples: int) -> bool:
-    """Whether a model's zero, if it has one, belongs to the plant."""
+def _doubt(solution: Solution, samples: int) -> float:
+    """What counts in score against a model's zero being the plant's own."""
     if not solution.structure.zero:
-        return True
+        return 0.0
     poles, (constant, slope) = solution.structure.poles(solution.shape.tolist()), solution.numerator
-    if sum(abs(pole) * samples < 1 for pole in poles) > 1:
-        return False  # a second integrator, which a zero all but cancels, is how a changing load looks
-    if any(abs(constant + slope * pole) < CANCELLED * abs(constant) for pole in poles):
-        return False
-    return bool(abs(slope) <= SLOWEST_ZERO[int(constant * slope > 0)] * samples * abs(constant))
+    if sum(abs(pole) * samples < 1 for pole in poles) > 1 and constant * slope > 0:
+        return math.inf  # a second integrator, which a lead all but cancels, is how a changing load looks
+    if not constant or any(abs(constant + slope * pole) < CANCELLED * abs(constant) for pole in poles):
+        return math.inf
+    return SLOW_ZERO_EVIDENCE if abs(slope) > SLOW_ZERO * samples * abs(constant) else 0.0
 
 
 def _likeliest_wander(problem: Problem, solution: Solution) -> Problem:

@@ -1,7 +1,7 @@
 """The model structures that compete to explain a record. Time is counted in samples.
 
-A structure's shape vector holds the parameters that enter non-linearly, each as a logarithm, so that one step size suits
-them all: the delay, then the lag, then the frequency and damping of a pair of poles. The numerator enters linearly.
+A structure's shape holds the parameters that enter non-linearly, each as a logarithm, so that one step size suits them
+all: the delay, then the lag, then the frequency and damping of a pair of poles. The numerator enters linearly.
 """
 
 import math

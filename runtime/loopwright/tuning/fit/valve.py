@@ -8,28 +8,28 @@ from loopwright.tuning.fit.problem import Problem, Solution
 from loopwright.tuning.fit.structures import Array
 
 BANDS = np.geomspace(0.01, 0.45, 13)  # shares of the output's range in the record
+BETWEEN = (1.0, 0.85, 0.93, 1.08, 1.17)  # fill the gaps between those
+WIDTH_EVIDENCE = 50.0  # for a band as wide as that range: a very bad valve is rarer than a slightly bad one
 EVIDENCE = 10.0  # in chi-squared: the best of the bands gains this by chance about once in a hundred records
 
 
 def likeliest_valve(problem: Problem, solution: Solution) -> tuple[Array, float]:
-    """The valve's position, and the band within which it ignores the output: the output itself and 0 for a sound one."""
+    """The valve's position, and the band within which it ignores the output: 0 for a sound valve."""
     jacobian = problem.jacobian(solution)
 
-    def cost(backlash: float, stiction: float) -> float:
-        return problem.assuming(u=through_valve(problem.u, backlash, stiction)).cost_after_step(solution, jacobian)
+    def cost(valve: tuple[float, float]) -> float:
+        moved = problem.assuming(u=through_valve(problem.u, *valve))
+        return moved.cost_after_step(solution, jacobian) + WIDTH_EVIDENCE * sum(valve)
 
-    sound = cost(0.0, 0.0)
-    best = min((cost(*valve), *valve) for band in BANDS.tolist() for valve in ((band, 0.0), (0.0, band)))
-    if best[0] > sound - EVIDENCE:
+    best = min((valve for band in BANDS.tolist() for valve in ((band, 0.0), (0.0, band))), key=cost)
+    if cost(best) > cost((0.0, 0.0)) - EVIDENCE:
         return problem.u, 0.0
-    _, backlash, stiction = min(
-        best, *((cost(best[1] * f, best[2]), best[1] * f, best[2]) for f in (0.85, 0.93, 1.08, 1.17))
-    )
-    return through_valve(problem.u, backlash, stiction), backlash + stiction
+    best = min(((best[0] * factor, best[1]) for factor in BETWEEN), key=cost)
+    return through_valve(problem.u, *best), sum(best)
 
 
 def through_valve(command: Array, backlash: float, stiction: float) -> Array:
-    """From 0, the stem lags the command by half the `backlash`, and stays until the command is `stiction` beyond that."""
+    """The stem lags the command by half the `backlash`, and stays until the command is `stiction` beyond that."""
     moves = np.flatnonzero(np.diff(command, prepend=np.nan))
     slack, position, positions = backlash / 2, 0.0, []
     for value in command[moves].tolist():

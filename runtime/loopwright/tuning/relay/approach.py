@@ -17,9 +17,7 @@ LONGEST_COAST = 20  # times the probe's length; a PV that still moves by then is
 KEPT = 0.9  # of its peak: a PV that stays this high has kept the whole probe, and not just its end
 RINGING = 0.1  # of the way to the setpoint: a PV that falls back this far is being driven too hard
 EASING = 1.6  # the gain then falls by this
-LOOP_GAIN = (
-    0.6  # over one coasting time; an integrator with that much dead time rings above 0.37 and is unstable at 1.57
-)
+LOOP_GAIN = 0.6  # over one coasting time; an integrator with that much dead time is unstable at 1.57
 AHEAD = 0.3  # of the error: the output is fed forward for a PV that much further on; with LOOP_GAIN, still under 1
 MEMORY = 2  # coasting times over which the holding output is averaged
 NEAR = (0.3, 0.12)  # the relay takes over within these shares of the room beyond the setpoint, and of the way to it

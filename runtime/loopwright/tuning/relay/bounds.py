@@ -3,8 +3,8 @@
 import math
 from dataclasses import dataclass
 
-# The wait for a first response, in seconds, is this times the root of the sample time: 38 s at 1 kHz, 20 minutes at 1 s.
-# A slow scan suggests a slow plant, but fast scans are used on slow plants too, so the wait shrinks more slowly than dt.
+# The wait for a first answer, in seconds, is this times the root of the sample time: 38 s at 1 kHz, 20 minutes at 1 s.
+# A slow scan suggests a slow plant, but fast scans serve slow plants too, so the wait shrinks more slowly than dt.
 PATIENCE = 1200.0
 FEWEST_WAITED = 400  # samples, so that a very slow scan still sees a long delay out
 PEAK_ROOM = 0.5  # of the way from the centre of the cycles to the PV limit: where their peaks are aimed

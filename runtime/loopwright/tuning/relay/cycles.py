@@ -59,7 +59,7 @@ class Cycles:
         self._offset = self._foresight = 0.0
         self._flips, self._speed_at_flip = 0, math.inf
         if arrival:
-            self._centre, self._holding, self._sign = arrival.centre, arrival.holding, arrival.sign
+            self._centre, self._holding, self.sign = arrival.centre, arrival.holding, arrival.sign
             self._lead = self._usual = arrival.lead
             self._band = BAND * min(arrival.swing, self._room(1), self._room(-1))
             self._size = dict.fromkeys((1, -1), arrival.size)
@@ -69,7 +69,7 @@ class Cycles:
             self._leg.turned = True
         else:
             went = 1 if answer.moved > 0 else -1
-            self._centre, self._holding, self._sign = answer.origin, bounds.output, went if answer.move > 0 else -went
+            self._centre, self._holding, self.sign = answer.origin, bounds.output, went if answer.move > 0 else -went
             self._lead = max(answer.onset, 2)
             self._usual = max(self._lead, min(answer.age // 2, 2 * self._lead + 20))
             self._band = BAND * abs(answer.moved)
@@ -119,7 +119,7 @@ class Cycles:
         return Leg(len(self._pv), heading, self._level(heading), self._pv.latest, checked=len(self._pv))
 
     def _level(self, heading: int) -> float:
-        return self._bounds.clamp(self._holding + self._sign * heading * self._size[heading])
+        return self._bounds.clamp(self._holding + self.sign * heading * self._size[heading])
 
     def _room(self, heading: int) -> float:
         return self._bounds.room(self._centre, heading)
@@ -162,7 +162,7 @@ class Cycles:
         self._previous, self._leg = leg, self._new_leg(-leg.heading)
 
     def _resize(self) -> None:
-        most = {h: min(self._wanted[h], self._bounds.reach(self._holding, self._sign * h)) for h in (1, -1)}
+        most = {h: min(self._wanted[h], self._bounds.reach(self._holding, self.sign * h)) for h in (1, -1)}
         strong = max((1, -1), key=lambda h: self._size[h] * most[h])
         largest = (1.0 if self._offset else GROWTH) * max(self._size.values())
         self._size[strong] = min(most[strong], largest, max(MOST_ASYMMETRY * most[-strong], self._size[strong]))
@@ -187,7 +187,7 @@ class Cycles:
         urgent = behind + speed * self._lead / 2 > GUARD_ROOM * self._room(-leg.heading) and (
             self._arrived or speed > 0.9 * leg.fastest
         )
-        urgent |= speed > WORSE * self._speed_at_flip
+        urgent |= speed > max(WORSE * self._speed_at_flip, 0.9 * leg.fastest)
         if now - leg.checked < self._patience() * ((0.1 if self._arrived else 0.4) if urgent else 1.0):
             return
         leg.checked = now
@@ -205,8 +205,9 @@ class Cycles:
                 "Let the process settle, check the actuator and the sensor, or raise tune.amplitude."
             )
         self._flips += 1
-        self._sign, self._previous, self._wanted = -self._sign, None, {}
+        self.sign, self._previous, self._wanted = -self.sign, None, {}
         self.legs.clear()
+        self._offset = self._foresight = self._strength = 0.0
         self._speed_at_flip = max(speed, self._pv.noise / self._usual) if self._flips < MOST_FLIPS else math.inf
         self._usual = round(self._usual * 1.5)  # in case the plant was only slower than it seemed
         self._leg = self._new_leg(leg.heading)
@@ -237,11 +238,11 @@ class Cycles:
     def _push(self, factor: float) -> bool:
         """Strengthen the present level; False if it is at its bound."""
         leg = self._leg
-        if self._bounds.reach(leg.level, self._sign * leg.heading) <= 0:
+        if self._bounds.reach(leg.level, self.sign * leg.heading) <= 0:
             return False
         size = max(self._size[leg.heading], 0.25 * self._size[-leg.heading])
         if self._arrived:  # the holding output is only an estimate, and is likelier to be wrong than the size
-            self._holding = self._bounds.clamp(self._holding + self._sign * leg.heading * size * (factor - 1) * 0.7)
+            self._holding = self._bounds.clamp(self._holding + self.sign * leg.heading * size * (factor - 1) * 0.7)
             factor = 1 + 0.3 * (factor - 1)
         self._size[leg.heading] = size * factor
         self._wanted = {}

@@ -16,6 +16,7 @@ from loopwright.tuning.relay.schedule import FEWEST_LEGS, Schedule
 from loopwright.tuning.relay.signals import Sensor, Series
 
 LISTEN = 8  # readings before the first move; the noise goes on being measured after it
+ABSURD = 1e30  # beyond any PV in any unit; some devices send a float's largest value for a fault
 LONGEST_GAP = (10, 1.0)  # a gap in the readings may last this many samples or seconds, whichever is longer
 
 
@@ -97,14 +98,19 @@ class RelayTest:
             return self._bounds.output
         if applied is not None and self._raw_output and math.isfinite(applied):
             self._raw_output[-1] = applied
-        good = math.isfinite(pv)
+        good = abs(pv) < ABSURD
         self._raw_pv.append(pv if good else math.nan)
         try:
-            self._take(float(pv)) if good else self._miss()
+            if good:
+                self._take(float(pv))
+            else:
+                self._miss()
             if len(self._raw_pv) >= self._bounds.deadline and not self.done:
                 self._time_out()
         except TuningError as error:
             self.abort(str(error))
+        except ArithmeticError:  # the scan must go on, whatever a broken sensor has sent
+            self.abort("the readings make no sense as an answer to the output. Check the sensor, then tune again.")
         self._output = self._bounds.output if self.done else self._bounds.clamp(self._output)
         self._raw_output.append(self._output)
         while len(self._outputs) < len(self._pv):

@@ -18,7 +18,7 @@ ENOUGH_ROOM = 0.15  # of the way to the PV limit: more than a disturbance or mos
 COASTING_ROOM = 0.05  # of that way, if nothing will brake the PV: two slow lags can carry it ten times as far
 FORESEEN_ROOM = 0.7  # of the way to the limit, if the PV keeps its slope for as long as it took to answer
 QUIET = 0.05  # an answer starts where it last passed this share of its size
-OUTLAST = 2.0  # a clear answer is watched until this many times its onset; an inverse response has turned by then
+OUTLAST = 3.0  # a clear answer is watched until this many times its onset; an inverse response has turned by then
 OUTLAST_FAINT = 5.0  # and a faint or rough one, which could be a disturbance, until this many
 SHORTEST = 64  # samples of watching, where the PV's limits do not end it sooner
 
@@ -54,7 +54,7 @@ class Probe:
         moved = self._pv.level(window) - self._origin
         path = self._pv.blocks(0, len(self._pv), min(BLOCKS, len(self._pv)))
         noise = max(self._pv.noise_of_mean(min(window, self._start)), 1e-12 * abs(self._origin))
-        if abs(moved) <= VISIBLE * noise:
+        if abs(moved) <= VISIBLE * noise or age < FIRST_STAIR:
             self._onset, self._farthest = 0, 0.0
         else:
             # Beside a large answer, a small disturbance that came first no longer counts as its start.

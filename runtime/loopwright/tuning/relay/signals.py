@@ -6,6 +6,7 @@ from collections import deque
 from itertools import pairwise
 
 SPIKE = 5.0  # noise standard deviations from the median of the last five readings
+TRUSTED = 12  # second differences: among fewer, a pair of spikes can pass for the noise
 BLOCKS = 16  # means over which the PV's path is judged
 
 
@@ -62,7 +63,7 @@ class Sensor(Series):
             self._quantum = abs(pv - recent[-1])
         if len(recent) >= 2 and self.calm:
             self._bends.append(abs(pv - 2 * recent[-1] + recent[-2]))
-            # The median second difference of white noise is 1.65 times its size, and neither spikes nor a trend move it.
+            # The median second difference of white noise is 1.65 times its size; spikes and trends hardly move it.
             self.noise = sorted(self._bends)[len(self._bends) // 2] / 1.65
         if self._quantum < math.inf:
             self.noise = max(self.noise, self._quantum / 3)
@@ -70,7 +71,8 @@ class Sensor(Series):
         if len(recent) == 5:
             median = sorted(recent)[2]
             moving = min(abs(b - a) for a, b in pairwise(recent))
-            self.latest = pv if abs(pv - median) <= SPIKE * self.noise + 3 * moving else median
+            trusted = len(self._bends) >= TRUSTED or not self.calm
+            self.latest = pv if abs(pv - median) <= SPIKE * self.noise * trusted + 3 * moving else median
             while len(self) < 4:  # the first readings had no neighbours to be checked against
                 self.append(median)
             self.append(self.latest)

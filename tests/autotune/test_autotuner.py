@@ -1,0 +1,181 @@
+import json
+import math
+import random
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import tclab
+from support.autotune import PLAIN, tune
+
+from loopwright import PID, Autotuner, Gains, Model, TuningError, design
+from loopwright.errors import InputError
+from loopwright.tuning.analysis import ultimate_point
+from loopwright.tuning.autotuner import tune_record
+from loopwright.tuning.models import Conditions
+from loopwright.tuning.record import Record
+from loopwright_sim import LinearPlant, Valve
+
+
+@pytest.fixture(scope="module")
+def plain():
+    return tune()
+
+
+def test_a_plain_plant_is_found_and_gets_its_best_gains_without_a_warning(plain):
+    result, best = plain.tuner.result(), design(PLAIN, conditions=Conditions(dt=0.2)).gains
+    assert (result.ku, result.pu) == pytest.approx(ultimate_point(PLAIN), rel=0.01)
+    assert (result.foptd.gain, result.foptd.lag, result.foptd.delay) == pytest.approx((2, 20, 4), rel=0.03)
+    assert (result.gains.kp, result.gains.ti) == pytest.approx((best.kp, best.ti), rel=0.02)
+    assert result.duration < 3 * result.pu and result.warnings == ()
+    assert json.loads(json.dumps(result.as_dict()))["fit"]["parameters"][0]["name"] == "ku"
+
+
+def test_the_gains_overshoot_by_under_5_percent_and_shake_the_output_as_foretold(plain):
+    result, noise = plain.tuner.result(), random.Random(0)
+    for size, noisy in ((5, 0), (0, result.noise)):
+        plant, pid, pvs, outputs = LinearPlant(PLAIN.num, PLAIN.den, PLAIN.delay), PID(result.gains, 0.2), [], []
+        for _ in range(3000):
+            outputs.append(pid.step(size, plant.pv + noise.gauss(0, noisy)))
+            plant.advance(outputs[-1], 0.2)
+            pvs.append(plant.pv)
+        assert np.std(outputs) == pytest.approx(result.output_noise, rel=0.1) if noisy else 5 < max(pvs) < 5.25
+
+
+def test_noise_leaves_the_gains_the_same_from_run_to_run():
+    kps = [tune(noise=0.2, seed=seed).tuner.result().gains.kp for seed in range(3)]
+    assert max(kps) / min(kps) < 1.06
+
+
+@pytest.mark.parametrize("dt", [0.001, 60.0])
+def test_the_units_and_the_sample_time_do_not_matter(dt, plain):
+    second, unit = dt / 0.2, -1e4
+    model = Model([2 * unit], [20 * second, 1], 4 * second)
+    gains = tune(model, dt, pv=3e6, noise=500, pv_limits=(2.9e6, 3.1e6)).tuner.result().gains
+    usual = plain.tuner.result().gains
+    assert (gains.kp * unit, gains.ti / second) == pytest.approx((usual.kp, usual.ti), rel=0.02)
+
+
+def test_it_needs_neither_noise_nor_pv_limits():
+    assert tune(noise=0, pv_limits=(-math.inf, math.inf)).true_ms == pytest.approx(1.6, abs=0.01)
+
+
+@pytest.mark.parametrize("dt", [0.1, 0.02])
+def test_a_deep_inverse_response_does_not_fool_it_about_the_sign(dt):
+    run = tune(Model([-0.6, 0.2], [0.4, 1.4, 1], 0.05), dt, form="pid")
+    assert run.true_ms < 1.75
+
+
+def test_two_slow_lags_get_the_slow_movement_that_pi_gains_need():
+    model = Model([100], [40000, 400, 1], 1)
+    run = tune(model, 0.6, valve=Valve(backlash=0.3))
+    assert run.tuner.result().gains.kp == pytest.approx(design(model, conditions=Conditions(dt=0.6)).gains.kp, rel=0.25)
+    assert run.true_ms < 1.8
+
+
+@pytest.mark.parametrize("model", [Model([2], [50, 1]), Model([0.1], [1, 0]), Model([2], [500, 60, 1])])
+def test_a_plant_without_dead_time_gets_finite_sensible_gains_and_a_warning(model):
+    run = tune(model, 0.5, form="pid", noise=0.1)
+    result = run.tuner.result()
+    assert run.warns_of("dead time") and run.true_ms < 1.7
+    assert result.output_noise < 3.5 and 0 < result.gains.kp < result.ku / 2
+
+
+def test_slow_sampling_is_pointed_out():
+    assert tune(dt=2.0).warns_of("the sample time of 2 s is slow")
+
+
+@pytest.mark.parametrize("valve", [Valve(stiction=3), Valve(backlash=3)])
+def test_a_sticking_valve_is_pointed_out_and_does_not_spoil_the_gains(valve):
+    run = tune(valve=valve)
+    assert run.warns_of("valve seems to stick") and run.true_ms == pytest.approx(1.6, abs=0.08)
+
+
+def test_a_load_step_during_the_test_is_not_taken_for_the_plant():
+    run = tune(event=lambda process, sample: setattr(process, "load", 5 * (sample > 110)))
+    assert run.warns_of("load seems to have changed") and run.true_ms == pytest.approx(1.6, abs=0.05)
+    assert run.tuner.result().holding_output == pytest.approx(45, abs=0.5)
+
+
+def test_a_plant_that_changes_on_the_way_to_the_setpoint_is_tuned_as_it_is_there():
+    valve = Valve(travel=(0, 100), characteristic="equal-percentage")
+    run = tune(Model([1], [20, 1], 4), pv=0.0, output=0.0, amplitude=None, setpoint=40, pv_limits=(-5, 60), valve=valve)
+    result = run.tuner.result()
+    assert valve.flow(result.holding_output) == pytest.approx(40, rel=0.1)
+    slope = valve.flow(result.holding_output + 0.5) - valve.flow(result.holding_output - 0.5)
+    assert result.ku == pytest.approx(ultimate_point(Model([slope], [20, 1], 4))[0], rel=0.15)
+
+
+def test_a_poor_fit_is_refused(plain):
+    record = plain.tuner.record()
+    upset = np.array(record.pv) + 4 * np.sin(np.arange(len(record.pv)) / 4)
+    with pytest.raises(TuningError, match=r"fit is poor|does not show"):
+        tune_record(replace(record, pv=tuple(upset)))
+
+
+def test_a_record_of_noise_is_refused(plain):
+    output = plain.tuner.record().output
+    with pytest.raises(TuningError, match="does not show which way"):
+        tune_record(Record(0.2, output, tuple(np.random.default_rng(0).normal(size=len(output)))))
+
+
+def test_a_record_is_refitted_for_mann_with_the_headroom_of_its_own_loop(plain):
+    record, step = plain.tuner.record(), Conditions(setpoint_step=20)
+    roomy = tune_record(record, "mann", conditions=step)
+    cramped = tune_record(replace(record, output_limits=(0, 65)), "mann", conditions=step)
+    assert roomy.conditions.output == pytest.approx(50, abs=0.2)
+    assert cramped.gains.kp < 0.6 * roomy.gains.kp
+
+
+def test_the_record_of_a_failed_test_can_still_be_fitted_with_a_warning():
+    result = tune_record(tune(timeout=30).tuner.record())
+    assert "did not finish" in result.warnings[0] and result.foptd.delay == pytest.approx(4, rel=0.03)
+
+
+def test_a_filter_on_the_pv_lowers_the_gain(plain):
+    filtered = tune_record(plain.tuner.record(), conditions=Conditions(pv_filter=3))
+    assert filtered.gains.kp < 0.8 * plain.tuner.result().gains.kp
+
+
+def test_a_users_own_rule_gets_the_model_and_is_checked_on_it(plain):
+    assert tune(rule=lambda model: Gains(1 / model.gain, model.lag)).tuner.result().gains.kp == pytest.approx(0.5, 0.03)
+    with pytest.raises(TuningError, match="unstable"):
+        tune_record(plain.tuner.record(), lambda model: Gains(100, 1))
+
+
+def test_a_wrong_rule_is_refused_before_the_test_and_a_result_before_its_end():
+    with pytest.raises(InputError, match="robust"):
+        Autotuner(1.0, 50.0, 10.0, rule="robost")
+    with pytest.raises(TuningError, match="still running"):
+        Autotuner(1.0, 50.0, 10.0).result()
+
+
+class Heater:
+    """The tclab package's model, on a clock of its own."""
+
+    def __init__(self, seed):
+        random.seed(seed)
+        self.lab, self.time, self.hottest = tclab.TCLabModel(synced=False), 0.0, 0.0
+        self.lab.update(0.0)
+
+    def scan(self, control):
+        pv = self.lab.T1
+        self.lab.Q1(control(pv))
+        self.time, self.hottest = self.time + 1, max(self.hottest, pv)
+        self.lab.update(self.time)
+        return pv
+
+
+def test_the_tclab_heater_is_tuned_from_cold_and_then_held():
+    kps = []
+    for seed in range(3):
+        heater, tuner = Heater(seed), Autotuner(1.0, 0.0, 100.0, (0, 100), (0, 62), setpoint=52)
+        while not tuner.done:
+            heater.scan(tuner.step)
+        assert heater.time < 900 and heater.hottest < 62
+        kps.append(tuner.result().gains.kp)
+    assert max(kps) / min(kps) < 1.25
+
+    pid = PID(tuner.result().gains, 1.0, (0, 100), output=tuner.result().holding_output)
+    pvs = [heater.scan(lambda pv: pid.step(58, pv)) for _ in range(600)]
+    assert max(pvs) < 59 and pvs[300:] == pytest.approx([58] * 300, abs=0.5)

@@ -1,0 +1,26 @@
+"""A slice of benchmarks/autotune.py. Every limit is one that the whole batch is held to."""
+
+import importlib
+from pathlib import Path
+
+import pytest
+
+
+@pytest.fixture
+def benchmark(monkeypatch):
+    monkeypatch.syspath_prepend(Path(__file__).parents[2] / "benchmarks")
+    return importlib.import_module("autotune")
+
+
+@pytest.mark.parametrize(("batch", "form", "field"), [("standard", "pi", False), ("random", "pid", True)])
+def test_the_tuner_is_near_the_best_gains_and_ahead_of_the_usual_tuners(benchmark, batch, form, field):
+    cases = benchmark.standard_batch()[::15] if batch == "standard" else benchmark.random_batch(0, 6)
+    table = benchmark.run(cases, form, field)
+    ours = table.pop("Loopwright")
+    assert (ours["unstable"], ours["broke a limit"], ours["gave no gains"]) == (0, 0, 0)
+    assert ours["Ms, worst"] < (2.5 if field else 1.9)
+    assert ours["IAE / best, median"] < (1.1 if field else 1.02)
+    assert ours["length / Pu, median"] < (6 if field else 3)
+    assert ours["Ku error %, median"] < (5 if field else 1)
+    for other in table.values():
+        assert other["Ms, worst"] > ours["Ms, worst"] or other["IAE / best, median"] > ours["IAE / best, median"]

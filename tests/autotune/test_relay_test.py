@@ -1,0 +1,199 @@
+import math
+import subprocess
+import sys
+import tracemalloc
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from support.autotune import missing, tune
+
+from loopwright import Model, TuningError
+from loopwright.tuning.relay import Phase, RelayTest
+
+OVEN = Model([4], [3000, 310, 1], 8)
+COLD = {"pv": 20.0, "output": 0.0, "amplitude": None, "dt": 1.0, "noise": 0.1}
+UNLIMITED = (-math.inf, math.inf)
+
+
+def switches(outputs, centre=50):
+    sides = [output > centre for output in outputs if output != centre]
+    return sum(sides[i] != sides[i - 1] for i in range(1, len(sides)))
+
+
+def test_the_control_process_can_import_it_without_numpy():
+    code = "import sys, loopwright.tuning.relay; sys.exit('numpy' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+readings = st.lists(st.tuples(st.floats() | st.floats(0, 100), st.integers(1, 40)), max_size=25)
+
+
+@settings(max_examples=60)
+@given(readings, st.floats(0, 100), st.none() | st.floats(0.1, 200), st.none() | st.floats(1, 99), st.booleans())
+def test_no_readings_take_the_output_out_of_range_or_the_test_past_its_deadline(
+    runs, output, amplitude, setpoint, open
+):
+    test = RelayTest(1.0, output, amplitude, (0, 100), UNLIMITED if open else (0, 100), setpoint, timeout=400)
+    progress = 0.0
+    for pv in [pv for pv, count in runs for _ in range(count)] + [50.0] * 400:
+        moved = test.step(pv)
+        assert 0 <= moved <= 100 and abs(moved - output) <= (amplitude or 100) + 1e-9
+        assert progress <= (progress := test.progress) <= 1
+    assert test.done and len(test.record().pv) <= 400
+    assert test.step(50.0) == output
+
+
+def test_it_goes_through_its_phases_and_ends_at_the_starting_output():
+    run = tune()
+    assert (run.tuner.phase, run.tuner.progress, run.tuner.failure) == (Phase.FINISHED, 1.0, None)
+    assert run.outputs[0] == run.outputs[-1] == 50
+    assert run.tuner.output_range == (40, 60)
+    assert list(run.tuner.record().output) == run.outputs
+
+
+def test_an_abort_returns_the_output_names_the_cause_and_keeps_the_record():
+    test = RelayTest(0.2, 50.0, 10.0)
+    assert [test.step(20.0) for _ in range(40)][-1] > 50
+    test.abort("the operator stopped it.")
+    assert (test.step(20.0), test.phase) == (50, Phase.FAILED)
+    assert test.record().failure == test.failure == "the operator stopped it."
+    assert len(test.record().pv) == 40
+
+
+def test_a_time_out_names_the_cause_and_the_remedy():
+    run = tune(timeout=25)
+    assert (len(run.outputs), run.outputs[-1]) == (125, 50)
+    with pytest.raises(TuningError, match=r"timed out at 25 s.*Raise tune\.timeout"):
+        run.tuner.result()
+
+
+@pytest.mark.parametrize(("dt", "shortest", "longest"), [(0.001, 300, 1800), (1, 4 * 3600, 12 * 3600)])
+def test_the_default_deadline_suits_fast_loops_and_kilns(dt, shortest, longest):
+    assert shortest < RelayTest(dt, 50.0, 10.0).timeout < longest
+
+
+def test_a_dead_actuator_ends_the_test_long_before_its_deadline():
+    run = tune(dt=4.0, event=lambda process, _: process.stick())
+    assert "check that the actuator is enabled" in run.tuner.failure
+    assert run.tuner.record().duration < run.tuner.timeout / 10
+
+
+def test_an_actuator_that_dies_during_the_cycles_is_named():
+    run = tune(event=lambda process, sample: sample == 110 and process.stick(50))
+    assert "does not follow the output" in run.tuner.failure
+
+
+def test_spikes_cause_no_false_switch():
+    def spiky(reading, sample):
+        return reading + 30 * (-1) ** (sample // 23) * (sample % 23 in (3, 4))
+
+    clean, spiked = tune(), tune(sensor=spiky)
+    assert switches(spiked.outputs) == switches(clean.outputs)
+    assert spiked.tuner.result().gains.kp == pytest.approx(clean.tuner.result().gains.kp, rel=0.03)
+
+
+def test_a_short_gap_holds_the_output_and_keeps_the_time_base():
+    run = tune(sensor=missing(100, 108))
+    assert len(set(run.outputs[99:108])) == 1
+    assert all(map(math.isnan, run.tuner.record().pv[100:108]))
+    assert run.tuner.result().foptd.delay == pytest.approx(4, rel=0.02)
+
+
+def test_a_long_gap_ends_the_test():
+    run = tune(sensor=missing(100))
+    assert "no good reading of the PV for 2.2 s" in run.tuner.failure
+    assert run.outputs[-1] == 50
+
+
+def test_the_record_has_the_output_that_was_really_applied():
+    test = RelayTest(1.0, 50.0, 10.0)
+    for applied in (None, 48.0, math.nan):
+        test.step(20.0, applied)
+    assert test.record().output == (48.0, 50.0, 50.0)
+
+
+@pytest.mark.parametrize("gain", [40, -40])
+def test_the_relay_shrinks_before_a_far_too_strong_heater_takes_the_pv_to_its_limit(gain):
+    run = tune(Model([gain], [100, 1], 5), 0.5, amplitude=50)  # the full amplitude would overshoot the limit tenfold
+    assert 41 < min(run.pvs) < max(run.pvs) < 59
+    assert run.true_ms < 1.7
+
+
+def test_a_pv_that_passes_its_limit_ends_the_test():
+    run = tune(event=lambda process, sample: setattr(process, "load", 60 * (sample > 100)))
+    assert "outside its limits of 40 to 60" in run.tuner.failure
+    assert run.outputs[-1] == 50
+
+
+def test_a_pv_outside_its_limits_at_the_start_moves_nothing():
+    run = tune(pv_limits=(60, 90))
+    assert "Bring it inside" in run.tuner.failure and set(run.outputs) == {50}
+
+
+@pytest.mark.parametrize("output", [0, 1, 100])
+def test_an_output_at_or_near_a_limit_gets_a_one_sided_relay(output):
+    run = tune(output=output)
+    assert 0 <= min(run.outputs) < max(run.outputs) <= 100
+    assert run.true_ms == pytest.approx(1.6, abs=0.06)
+
+
+@pytest.mark.parametrize("limits", [(0, 188), UNLIMITED])
+def test_a_cold_oven_is_brought_to_the_setpoint_and_tuned_there(limits):
+    run = tune(OVEN, **COLD, setpoint=180, pv_limits=limits)
+    assert 180 < max(run.pvs) < min(limits[1], 192)
+    result = run.tuner.result()
+    assert (result.operating_pv, result.holding_output) == (180, pytest.approx(40, rel=0.02))
+    assert run.true_ms == pytest.approx(1.6, abs=0.05)
+
+
+def test_a_cooler_is_brought_down_to_its_setpoint():
+    run = tune(Model([-0.5], [600, 70, 1], 3), **COLD, setpoint=0, pv_limits=(-4, 30))
+    assert -4 < min(run.pvs) < 0
+    assert run.tuner.result().gains.kp < 0
+
+
+@pytest.mark.parametrize(("amplitude", "remedy"), [(20, "Raise tune.amplitude"), (None, "Widen the output's limits")])
+def test_a_setpoint_out_of_reach_is_reported_instead_of_running_on(amplitude, remedy):
+    run = tune(OVEN, **COLD | {"amplitude": amplitude}, setpoint=500, pv_limits=(0, 600))
+    assert "the setpoint 500 is out of reach" in run.tuner.failure and remedy in run.tuner.failure
+    assert max(run.outputs) == (amplitude or 100) and run.outputs[-1] == 0
+    assert run.tuner.record().duration < 2000
+
+
+def test_a_sensor_that_freezes_on_the_way_up_turns_the_heater_off():
+    run = tune(OVEN, **COLD, setpoint=300, pv_limits=(0, 350), sensor=lambda reading, _: min(reading, 80.0))
+    assert "check the actuator and the sensor" in run.tuner.failure
+
+
+def test_a_noisy_sensor_gets_more_cycles():
+    assert switches(tune(noise=0.4).outputs) > switches(tune().outputs)
+
+
+def test_memory_grows_no_faster_than_the_record():
+    test = RelayTest(0.001, 50.0, 10.0)
+    tracemalloc.start()
+    for sample in range(3000):
+        test.step(20.0 + sample % 2 / 100)
+    used, _ = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert not test.done and used < 3000 * 50
+
+
+@pytest.mark.parametrize(
+    ("wrong", "named"),
+    [
+        ({"dt": 0}, "dt"),
+        ({"output": 120}, "output must"),
+        ({"output": math.nan}, "output must"),
+        ({"amplitude": -1}, "amplitude"),
+        ({"amplitude": None, "output_limits": UNLIMITED}, "give an amplitude"),
+        ({"pv_limits": (9, 1)}, "pv_limits"),
+        ({"setpoint": 95}, "setpoint"),
+        ({"timeout": math.inf}, "timeout"),
+    ],
+)
+def test_a_wrong_argument_is_named(wrong, named):
+    right = {"dt": 1, "output": 50, "amplitude": 10, "output_limits": (0, 100), "pv_limits": (0, 90)}
+    with pytest.raises(ValueError, match=named):
+        RelayTest(**right | wrong)
