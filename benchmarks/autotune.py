@@ -84,7 +84,7 @@ def asymmetric(rig: Rig, form: str) -> Tuned:
 
 
 def last_cycle(rig: Rig, down: float, cycles: int) -> tuple[np.ndarray, np.ndarray, int]:
-    """Output and PV over a relay's last cycle, and the test's length. It is told the sign, the noise and the PV at rest."""
+    """Output and PV over the last cycle, and the test's length. The relay is told the sign, noise and PV at rest."""
     case, u, y, starts = rig.case, [], [], []
     sign, high, readings = math.copysign(1.0, case.model.gain), True, [case.pv] * 2
     while len(starts) < cycles:

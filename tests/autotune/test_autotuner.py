@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import tclab
-from support.autotune import PLAIN, tune
 
 from loopwright import PID, Autotuner, Gains, Model, TuningError, design
 from loopwright.errors import InputError
@@ -15,6 +14,7 @@ from loopwright.tuning.autotuner import tune_record
 from loopwright.tuning.models import Conditions
 from loopwright.tuning.record import Record
 from loopwright_sim import LinearPlant, Valve
+from support.autotune import PLAIN, tune
 
 
 @pytest.fixture(scope="module")
@@ -106,10 +106,11 @@ def test_a_plant_that_changes_on_the_way_to_the_setpoint_is_tuned_as_it_is_there
     assert result.ku == pytest.approx(ultimate_point(Model([slope], [20, 1], 4))[0], rel=0.15)
 
 
-def test_a_poor_fit_is_refused(plain):
+@pytest.mark.parametrize(("size", "radian"), [(4, 4), (2, 16), (3, 30)])
+def test_a_record_spoilt_by_a_cycling_disturbance_is_refused(plain, size, radian):
     record = plain.tuner.record()
-    upset = np.array(record.pv) + 4 * np.sin(np.arange(len(record.pv)) / 4)
-    with pytest.raises(TuningError, match=r"fit is poor|does not show"):
+    upset = np.array(record.pv) + size * np.sin(np.arange(len(record.pv)) / radian)
+    with pytest.raises(TuningError, match=r"fit is poor|swings by itself"):
         tune_record(replace(record, pv=tuple(upset)))
 
 

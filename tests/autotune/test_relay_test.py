@@ -6,10 +6,10 @@ import tracemalloc
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support.autotune import missing, tune
 
 from loopwright import Model, TuningError
 from loopwright.tuning.relay import Phase, RelayTest
+from support.autotune import missing, tune
 
 OVEN = Model([4], [3000, 310, 1], 8)
 COLD = {"pv": 20.0, "output": 0.0, "amplitude": None, "dt": 1.0, "noise": 0.1}

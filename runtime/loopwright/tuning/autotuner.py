@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import fields, replace
-from statistics import median
+from statistics import fmean, median
 
 import numpy as np
 
@@ -88,9 +88,10 @@ def tune_record(
         chosen = hedged(
             chosen, doubts, float(checked.get("ms", DEFAULT_MS)), math.inf if has_period else NOISE_BUDGET * span
         )
+    chosen = replace(chosen, ku=ku.value, pu=pu.value)
     time = tuple((np.arange(len(record.pv)) * record.dt).tolist())
     result = TuneResult(
-        **{field.name: getattr(chosen, field.name) for field in fields(Design)} | {"ku": ku.value, "pu": pu.value},
+        **{field.name: getattr(chosen, field.name) for field in fields(Design)},
         quality=found.quality,
         rmse=found.rmse,
         noise=found.noise,
@@ -109,11 +110,13 @@ def tune_record(
 
 def _fit(record: Record) -> tuple[Fit, int]:
     """The fit, and the samples left out of it: the way to the setpoint, if the plant was another one there."""
-    whole, start = fit(record.dt, record.output, record.pv, before=record.before), record.arrival
+    start = record.arrival
+    operating = fmean(record.output[start:]) if start else None
+    whole = fit(record.dt, record.output, record.pv, before=record.before, operating_output=operating)
     if not start:
         return whole, 0
     try:
-        local = fit(record.dt, record.output[start:], record.pv[start:], at_rest=False)
+        local = fit(record.dt, record.output[start:], record.pv[start:], at_rest=False, operating_output=operating)
         verdict.check_fit(local)
     except TuningError:
         return whole, 0

@@ -5,12 +5,17 @@ from collections.abc import Iterator
 
 from loopwright.errors import TuningError
 from loopwright.tuning.fit import Fit
+from loopwright.tuning.fit.problem import Start
 from loopwright.tuning.result import TuneResult
 
 SIGN_EVIDENCE = 5.0  # odds of 150 to 1
-MISFIT = (0.1, 0.3)  # share of the PV's variance beyond its noise that the model misses: worth a warning, and a refusal
+MISFIT = (
+    0.1,
+    0.25,
+)  # share of the PV's variance beyond its noise that the model misses: worth a warning, and a refusal
 DOUBT = (1.2, 2.0)  # likewise for the worst plausible Ms, over that on the model
 CALM_MS = 1.4  # a model with less than this has margin to spare for doubt
+UNDAMPED = 0.1  # a resonance this sharp, which rang before the output moved, is a periodic disturbance
 FEWEST_SAMPLES = 15  # to an ultimate period; with fewer, the hold takes over a tenth of the gain
 FEWEST_IN_LAG = 5  # samples, for a plant with no period of its own
 STICKY = 0.01  # of the output's span: a wider dead band makes a loop with integral action hunt visibly
@@ -27,6 +32,12 @@ def misfit(found: Fit) -> float:
 def check_fit(found: Fit) -> None:
     if found.sign_evidence < SIGN_EVIDENCE:
         raise TuningError(f"the record does not show which way the output moves the PV. {AGAIN}.")
+    poles = found.model.poles
+    if found.candidates[0].start != Start.REST.value and any(-poles.real < UNDAMPED * abs(poles)):
+        raise TuningError(
+            "the PV swings by itself, apart from what the test did, and that hides the plant. "
+            "Find what is cycling, such as another loop, put it in manual, and tune again."
+        )
     if misfit(found) > MISFIT[1]:
         raise TuningError(
             f"the fit is poor: the best model misses the PV by {found.rmse:.2g}, against a noise of {found.noise:.2g}. "

@@ -55,12 +55,14 @@ def fit(
     at_rest: bool | None = None,
     foptd_only: bool = False,
     wander: bool = True,
+    operating_output: float | None = None,
 ) -> Fit:
     """The model that best explains evenly spaced samples: `pv[k]` was read, and then `output[k]` held for `dt` seconds.
 
     A missing reading is NaN. `before` is the output before the first sample, if that is known. `at_rest` says whether
     the plant was steady until then; with None the evidence decides between that and a free initial state, load and
     drift. `wander` allows for a slow random disturbance; without it the fit is the one with the least `rmse`.
+    With an `operating_output`, the gain may vary with the output, and the model is the one that holds there.
 
     Raises TuningError if the record cannot show a plant at all. The caller judges whether the fit is good enough.
     """
@@ -76,7 +78,8 @@ def fit(
     starts = [Start.REST] * (at_rest is not False) + [Start.MOVING, Start.DRIFTING] * (at_rest is not True)
     first = Start.REST if at_rest else Start.MOVING
     problem = Problem(u / units.output, (y - middle) / units.pv, first, FIRST_WANDER * wander, before is None)
-    entries, dead_band = search(problem, starts, foptd_only, wander)
+    operating = None if operating_output is None else float(operating_output - base) / units.output
+    entries, dead_band = search(problem, starts, foptd_only, wander, operating)
     best = entries[0]
     model = units.model(best.solution)
     around = [units.model(solution) for solution in neighbours(best)]
@@ -105,7 +108,7 @@ def fit(
             for e in entries
         ),
         sign_evidence=_sign_evidence(entries),
-        steady_output=float(base - load * units.output),
+        steady_output=float(base + (best.problem.shift - load) * units.output),
         steady_pv=middle + offset * units.pv,
         dead_band=dead_band * units.output,
         load_time=best.problem.load_time * units.time or None,

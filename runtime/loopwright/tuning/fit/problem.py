@@ -54,13 +54,21 @@ class Problem:
     `u` is the output less its value before the record, and `y` has NaN for a missing reading. `wander` is the variance
     that the random walk gains in a sample, over that of the white noise. With `earlier_unknown`, the output may have
     stepped at the first sample by any amount. A `load_time` other than 0 is the sample at which a load stepped.
+    Where `u` is the flow through a curved valve, adding `shift` gives the output near the operating point.
     """
 
     def __init__(
-        self, u: Array, y: Array, start: Start, wander: float, earlier_unknown: bool, load_time: int = 0
+        self,
+        u: Array,
+        y: Array,
+        start: Start,
+        wander: float,
+        earlier_unknown: bool,
+        load_time: int = 0,
+        shift: float = 0.0,
     ) -> None:
         self.u, self.y, self.start, self.wander = u, y, start, wander
-        self.earlier_unknown, self.load_time = earlier_unknown, load_time
+        self.earlier_unknown, self.load_time, self.shift = earlier_unknown, load_time, shift
         self.seen = np.flatnonzero(np.isfinite(y))
         self.count = len(self.seen) - 1
         self._inputs = np.array([u, np.ones(len(u))])
@@ -72,7 +80,7 @@ class Problem:
 
     def assuming(self, **changes: Any) -> "Problem":
         """The same problem, but for these arguments of the constructor."""
-        names = ("u", "y", "start", "wander", "earlier_unknown", "load_time")
+        names = ("u", "y", "start", "wander", "earlier_unknown", "load_time", "shift")
         return Problem(**{name: getattr(self, name) for name in names} | changes)
 
     def whiten(self, rows: Array) -> Array:

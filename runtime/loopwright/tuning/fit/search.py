@@ -1,18 +1,20 @@
 """The search over structures, starts and noise models for those that explain a record best."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from loopwright.tuning.fit import structures as kinds
 from loopwright.tuning.fit.cleaning import without_spikes
-from loopwright.tuning.fit.load import likeliest_load
 from loopwright.tuning.fit.problem import Problem, Solution, Start
 from loopwright.tuning.fit.structures import Array, Structure
+from loopwright.tuning.fit.suspects import likeliest_curve, likeliest_load
 from loopwright.tuning.fit.valve import likeliest_valve
+
+Suspect = Callable[[Problem, list[Solution], float], Problem | None]
 
 WANDERS = (0.0, *np.geomspace(1e-4, 100.0, 13).tolist())
 WANDER_EVIDENCE = 3.0  # in chi-squared: what the random walk must gain before it is believed
@@ -40,7 +42,9 @@ class Entry:
         return 1 if self.solution.numerator[0] > 0 else -1
 
 
-def search(problem: Problem, starts: list[Start], foptd_only: bool, fit_wander: bool) -> tuple[list[Entry], float]:
+def search(
+    problem: Problem, starts: list[Start], foptd_only: bool, fit_wander: bool, operating: float | None
+) -> tuple[list[Entry], float]:
     """Every candidate, the best first, and the valve's dead band. `problem` should start with lenient assumptions."""
 
     def leading(problem: Problem, found: list[Solution]) -> Entry:
@@ -55,24 +59,26 @@ def search(problem: Problem, starts: list[Start], foptd_only: bool, fit_wander: 
     found = [problem.solve(old.structure, old.shape) for old in found]
     best, dead_band = leading(problem, found), 0.0
     if not foptd_only:
-        if fit_wander and (load_time := _load_time(best, found)):
-            problem = problem.assuming(load_time=load_time)
-            found = _explore(problem, foptd_only)
-            best = leading(problem, found)
+        suspects: list[Suspect] = [] if operating is None else [partial(likeliest_curve, at=operating)]
+        for suspect in suspects + [likeliest_load] * fit_wander:
+            if changed := _suspected(suspect, best, found):
+                problem = changed.assuming(wander=problem.wander)
+                found = _explore(problem, foptd_only)
+                best = leading(problem, found)
         position, dead_band = likeliest_valve(best.problem, best.solution)
         problem = problem.assuming(u=position)
     return _ranked(problem, best.solution, found, starts, fit_wander), dead_band
 
 
-def _load_time(best: Entry, found: list[Solution]) -> int:
-    """A load is suspected only where no simple model explains the record by itself."""
+def _suspected(suspect: Suspect, best: Entry, found: list[Solution]) -> Problem | None:
+    """Nothing is suspected where a simple model explains the record by itself."""
     problem, structure = best.problem, best.solution.structure
     if not (structure.zero or structure.order == 3 or problem.wander):
-        return 0
+        return None
     simple = [
         min((old for old in found if old.structure is kind), key=problem.score) for kind in (kinds.FIRST, kinds.SECOND)
     ]
-    return likeliest_load(problem, [problem.solve(old.structure, old.shape) for old in simple], best.score)
+    return suspect(problem, [problem.solve(old.structure, old.shape) for old in simple], best.score)
 
 
 def _ranked(

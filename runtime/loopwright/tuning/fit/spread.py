@@ -21,7 +21,7 @@ def neighbours(entry: Entry) -> list[Solution]:
     low, high = best.structure.bounds(len(problem.u))
     found = []
     for curvature, axis in zip(curvatures, axes.T, strict=True):
-        for side in (1, -1):
+        for side in (1.0, -1.0):
             step = side * REACH / math.sqrt(max(curvature, (REACH / FURTHEST) ** 2))
             for _ in range(
                 4
@@ -49,4 +49,4 @@ def numerator_covariance(entry: Entry) -> Array:
     unit = rows / norms[:, None]
     covariance = np.linalg.inv(unit @ unit.T + 1e-10 * np.eye(len(rows))) / np.outer(norms, norms) * best.variance
     size = len(best.numerator)
-    return np.asarray(covariance[:size, :size] + covariance[:size, :size].T) / 2
+    return np.asarray((covariance + covariance.T)[:size, :size] / 2)

@@ -25,7 +25,7 @@ NEAR = (0.3, 0.12)  # the relay takes over within these shares of the room beyon
 
 @dataclass(frozen=True)
 class Arrival:
-    """Where the relay starts: it cycles `size` either side of `holding`, and the PV coasts for `lead` after a switch."""
+    """The relay is to cycle `size` either side of `holding`; the PV coasts for `lead` after a switch."""
 
     centre: float
     holding: float

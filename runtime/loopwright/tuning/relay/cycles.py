@@ -26,6 +26,7 @@ PATIENCE = 3.0  # times the PV's usual time to answer: a leg that has not moved 
 LEAN = 0.55  # of the peaks: how far the cycles lean to either side, for a plant that needs slow movement too
 FORESIGHT = 0.25  # of the coasting time: enough to damp the cycles, and too little to make the relay chatter
 WORSE = 1.5  # times its speed before the sign was flipped: a PV that runs away this fast shows the flip was wrong
+MOST_FALSE_STARTS = 2  # cycles about a wrong holding output are begun again, since a valve may be steeper elsewhere
 MOST_FLIPS = 2  # of the gain's sign: one to mend a wrong guess, and one to mend a wrong flip
 
 
@@ -55,6 +56,7 @@ class Cycles:
         self._arrived = arrival is not None
         self._previous: Leg | None = None
         self._wanted: dict[int, float] = {}
+        self._false_starts = 0
         self._strength = 0.0  # the last peak, over the move of the output that caused it
         self._offset = self._foresight = 0.0
         self._flips, self._speed_at_flip = 0, math.inf
@@ -244,6 +246,9 @@ class Cycles:
         if self._arrived:  # the holding output is only an estimate, and is likelier to be wrong than the size
             self._holding = self._bounds.clamp(self._holding + self.sign * leg.heading * size * (factor - 1) * 0.7)
             factor = 1 + 0.3 * (factor - 1)
+            if self._bounds.setpoint is not None and self._false_starts < MOST_FALSE_STARTS and self._previous:
+                self._false_starts, self._previous = self._false_starts + 1, None
+                self.legs.clear()
         self._size[leg.heading] = size * factor
         self._wanted = {}
         leg.level = self._level(leg.heading)

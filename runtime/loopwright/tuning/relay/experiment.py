@@ -55,7 +55,7 @@ class RelayTest:
         self._output = self._bounds.output
         self._stage: Callable[[], float] = self._listen
         self._schedule: Schedule | None = None
-        self._gap = self._arrival = 0
+        self._gap = 0
         self._phase = Phase.LISTENING
         self._progress = 0.0
         self._failure: str | None = None
@@ -125,9 +125,11 @@ class RelayTest:
     def record(self) -> Record:
         """All the samples so far."""
         bounds = self._bounds
+        legs = self._schedule.cycles.legs if self._schedule and bounds.setpoint is not None else []
+        arrival = legs[0].start + len(self._raw_pv) - len(self._pv) if legs else 0
         output, pv = tuple(self._raw_output), tuple(self._raw_pv)
         return Record(
-            bounds.dt, output, pv, bounds.output, bounds.output_limits, bounds.setpoint, self._failure, self._arrival
+            bounds.dt, output, pv, bounds.output, bounds.output_limits, bounds.setpoint, self._failure, arrival
         )
 
     def _take(self, pv: float) -> None:
@@ -163,7 +165,6 @@ class RelayTest:
 
     def _start_cycles(self, answer: Answer, arrival: Arrival | None) -> float:
         far = self._bounds.setpoint is not None
-        self._arrival = len(self._raw_output) * far
         self._schedule = Schedule(
             Cycles(self._bounds, self._pv, self._outputs, answer, arrival), self._pv, self._outputs, far
         )

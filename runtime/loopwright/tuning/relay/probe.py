@@ -42,7 +42,7 @@ class Probe:
         side = 1.0 if bounds.reach(bounds.output, 1) >= 0.999 * bounds.reach(bounds.output, -1) else -1.0
         self._full = side * bounds.reach(bounds.output, side)
         modest = min(abs(self._full), MODEST * (bounds.output_limits[1] - bounds.output_limits[0]))
-        self._move = side * modest / 2**DOUBLINGS
+        self._move = side * modest / 2.0**DOUBLINGS
         self._next_stair = FIRST_STAIR
         self._onset = 0
         self._farthest = 0.0

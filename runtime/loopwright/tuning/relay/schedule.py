@@ -32,7 +32,7 @@ class Schedule:
 
     def step(self) -> float:
         output, legs = self.cycles.step(), self.cycles.legs
-        if len(legs) < self._counted:  # the sign was wrong, and the cycles have begun again
+        if len(legs) < self._counted:  # the cycles have begun again
             self._counted = self._period = self._leaning_since = 0
             self._sketch = None
         if self._sketch:

@@ -48,7 +48,8 @@ def needs_slow_movement(pv: Series, outputs: Series, period: int, sign: int) -> 
     if ZERO_GAIN * zero_error < error and _inverse(weights, sign):
         return True
     w = 2 * math.pi / (period * COVERED) * width
-    return delay < LITTLE_DELAY * period and math.atan2(abs(a1) * w, -a0 - w * w) + w * delay / width > PI_LAG
+    lagging = math.atan2(abs(a1) * w, -a0 - w * w) + w * delay / width
+    return bool(delay < LITTLE_DELAY * period and lagging > PI_LAG)
 
 
 def _inverse(weights: list[float], sign: int) -> bool:

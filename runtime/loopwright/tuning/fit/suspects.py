@@ -1,0 +1,62 @@
+"""What a simple model may be missing: a load that stepped, or a valve whose gain changes as it opens.
+
+Left out, either would be taken for a resonance or a slow zero of the plant.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from loopwright.tuning.fit.problem import Problem, Solution
+from loopwright.tuning.fit.structures import Array
+
+EVIDENCE = 40.0  # in score; a search finds about half of this in a mere wander
+TRIALS = 12  # at each scale
+MOST_CURVE = 4.5  # the logarithm of the ratio of a valve's gains at the ends of the record's range: 90 to 1
+
+
+def likeliest_load(problem: Problem, solutions: list[Solution], to_beat: float) -> Problem | None:
+    """The problem with the load step that lets one of these simple `solutions` beat that score, if there is one."""
+    samples = len(problem.u)
+
+    def loaded(time: float) -> Problem:
+        return problem.assuming(load_time=min(max(round(time), 1), samples - 2))
+
+    return _likeliest(problem, solutions, to_beat, loaded, samples / 2, 0.45 * samples)
+
+
+def likeliest_curve(problem: Problem, solutions: list[Solution], to_beat: float, at: float) -> Problem | None:
+    """Likewise with an exponential characteristic, whose slope is 1 at the output `at`."""
+
+    def curved(curve: float) -> Problem:
+        def flow(u: Array | float) -> Array:
+            return np.asarray(np.expm1(curve * (u - at)) / curve if curve else u - at)
+
+        return problem.assuming(u=flow(problem.u) - flow(0.0), shift=float(at + flow(0.0)))
+
+    return _likeliest(problem, solutions, to_beat, curved, 0.0, MOST_CURVE)
+
+
+def _likeliest(
+    problem: Problem,
+    solutions: list[Solution],
+    to_beat: float,
+    vary: Callable[[float], Problem],
+    middle: float,
+    widest: float,
+) -> Problem | None:
+    """Searches one number coarsely and then finely, refining the shape in between."""
+    best = None
+    for solution in solutions:
+        assumed, centre, reach = problem, middle, widest
+        for _ in range(2):
+            jacobian = assumed.jacobian(solution)
+            trials = {value: vary(value) for value in np.linspace(centre - reach, centre + reach, TRIALS).tolist()}
+            costs = {value: trial.cost_after_step(solution, jacobian) for value, trial in trials.items()}
+            centre, reach = min(costs, key=costs.__getitem__), 2 * reach / TRIALS
+            assumed = trials[centre]
+            solution = assumed.refine(assumed.solve(solution.structure, solution.shape), -math.inf)
+        if (score := assumed.score(solution)) < to_beat - EVIDENCE:
+            best, to_beat = assumed, score + EVIDENCE
+    return best
