@@ -4,6 +4,7 @@ import errno
 import os
 import select
 import socket
+import struct
 import sys
 from collections.abc import Callable
 from contextlib import suppress
@@ -167,6 +168,9 @@ class TcpStream:
             connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             if sys.platform == "linux":
                 connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, UNACKNOWLEDGED_MS)
+                # A close drops what is unsent. Otherwise the kernel goes on retransmitting an old output, which could
+                # arrive after the safe value that a new connection has written.
+                connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
             self._wait = _input_waiter(connection.fileno())
         except (OSError, ValueError, OverflowError) as error:
             self.close()

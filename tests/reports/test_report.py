@@ -13,7 +13,7 @@ from loopwright.errors import InputError, JobError
 from loopwright.reports import figures, write_report
 from loopwright.tuning.comparison import Comparison, predict
 from loopwright.tuning.models import Conditions, Trace
-from support.libmodbus import require
+from support.peers import require
 
 NAME = "</script><b>A&amp;B</b>"
 NO_OTHERS = Comparison((), ())

@@ -6,7 +6,6 @@
 Holding registers and coils from 32768 up are also the input registers and discrete inputs from 0.
 """
 
-import os
 import shutil
 import subprocess
 import tempfile
@@ -16,18 +15,12 @@ from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
 
-import pytest
-
 from loopwright_bridge.modbus.link import ModbusLink
 from loopwright_bridge.modbus.tcp import TcpTransport
+from support.peers import require
 
 PEERS = Path(__file__).parent.parent / "peers"
 MIRROR = 32768
-
-
-def require(found, package):
-    if not found:
-        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"needs the Debian package {package}")
 
 
 @cache

@@ -1,13 +1,12 @@
 """Builds the firmware, and runs the binary under simavr in virtual time."""
 
 import ctypes
-import os
 import shutil
 import subprocess
 import threading
 from pathlib import Path
 
-import pytest
+from support.peers import require
 
 TESTS = Path(__file__).parents[1] / "firmware"
 FIRMWARE = TESTS.parents[1] / "firmware_bridge" / "firmware"
@@ -18,11 +17,9 @@ RAM_OFFSET = 0x800000  # of data addresses in an AVR's ELF file
 
 
 def require_toolchain():
-    missing = [tool for tool in ("avr-g++", "cc", "make") if not shutil.which(tool)]
-    missing += [path for path in ("/usr/include/simavr", "/usr/share/arduino/hardware") if not Path(path).exists()]
-    if missing:
-        reason = f"no {', '.join(missing)}: apt install gcc-avr avr-libc arduino-core-avr libsimavr-dev libelf-dev"
-        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(reason)
+    tools = all(map(shutil.which, ("avr-g++", "cc", "make")))
+    libraries = Path("/usr/include/simavr").exists() and Path("/usr/share/arduino/hardware").exists()
+    require(tools and libraries, "make gcc-avr avr-libc arduino-core-avr libsimavr-dev libelf-dev")
 
 
 def run(*command):

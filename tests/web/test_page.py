@@ -1,6 +1,5 @@
 """The page in Chromium, used as an operator would."""
 
-import os
 import re
 import shutil
 
@@ -8,6 +7,7 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 
 from support.commands import PATIENCE, started, wait_for
+from support.peers import require
 from support.web import ODD_NAME, ODD_UNIT, TOKEN, Client, serving
 
 expect.set_options(timeout=1000 * PATIENCE)
@@ -15,8 +15,7 @@ expect.set_options(timeout=1000 * PATIENCE)
 
 @pytest.fixture(scope="module")
 def browser():
-    if not (chromium := shutil.which("chromium") or shutil.which("chromium-browser")):
-        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)("Chromium is not installed")
+    require(chromium := shutil.which("chromium") or shutil.which("chromium-browser"), "chromium")
     with sync_playwright() as playwright:
         yield playwright.chromium.launch(executable_path=chromium)
 

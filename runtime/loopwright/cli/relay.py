@@ -102,7 +102,7 @@ def _follow(config: Path, loop: LoopSpec, interrupted: Callable[[], bool]) -> No
         while not interrupted() and (status := call(config, "loop", loop=loop.name))["state"] == "tuning":
             if tune := status["tune"]:
                 line = (
-                    f"{tune['phase']:18}{tune['progress']:5.0%}  PV {amount(status['pv'], loop.unit, 4):10} "
+                    f"{tune['phase']:25}{tune['progress']:5.0%}  PV {amount(status['pv'], loop.unit, 4):10} "
                     f"output {amount(status['output'], loop.output_unit, 3):8}"
                 )
                 display.update(task, description=line, completed=tune["progress"])

@@ -14,8 +14,7 @@ from loopwright.engine.spec import UNLIMITED, LinkSpec, LoopSpec, Mode, Pulses, 
 from loopwright_bridge import codec
 
 DROPOUT = 5.0  # seconds that are ridden through: enough for a reconnection, or for a board to boot
-WATCHDOG = 2.0  # seconds of silence after which a serial board makes its outputs safe
-MISSED_SCANS = 3  # neither of the two is ever shorter than this many sample times
+MISSED_SCANS = 3  # but never fewer than this many sample times
 POSITION_TOLERANCE = 0.05  # of the output's span; a healthy valve is calibrated better than this
 MAX_CASCADE = 8
 
@@ -104,7 +103,6 @@ class _Wiring:
                 raise Fault(
                     f"must be at least two sample times, {2 * quiet:g} s, or it expires between scans", "watchdog"
                 )
-            spec.settings["watchdog"] = link.watchdog or max(WATCHDOG, MISSED_SCANS * quiet)
             spec.settings["safe"] = {
                 out.point: out.raw(float(loop.safe == loop.output_limits[1]) if loop.pulses else loop.safe)
                 for loop in mine

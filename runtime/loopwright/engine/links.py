@@ -7,21 +7,23 @@ from loopwright.errors import InputError
 from loopwright_bridge import Link
 from loopwright_bridge.stream import SerialStream, TcpStream
 
+WATCHDOG = 2.0  # seconds of silence after which a serial board makes its outputs safe
+
 
 def build_links(spec: Spec) -> dict[str, Link]:
     """New links, not yet open."""
     transports: dict[str, Any] = {}
-    return {name: _build(link, transports) for name, link in spec.links.items()}
+    return {name: _build(link, spec, transports) for name, link in spec.links.items()}
 
 
-def _build(link: LinkSpec, transports: dict[str, Any]) -> Link:
+def _build(link: LinkSpec, spec: Spec, transports: dict[str, Any]) -> Link:
     settings = link.settings
     match link.type:
         case "serial":
             from loopwright_bridge.serial_link import SerialLink
 
             return SerialLink(
-                settings["port"], settings["baudrate"], link.timeout, settings["watchdog"], settings["safe"]
+                settings["port"], settings["baudrate"], link.timeout, watchdog(link, spec), settings["safe"]
             )
         case "tclab":
             from loopwright_bridge.tclab import TCLabLink
@@ -38,6 +40,13 @@ def _build(link: LinkSpec, transports: dict[str, Any]) -> Link:
     if link.line not in transports:
         transports[link.line] = _transport(link)
     return ModbusLink(transports[link.line], settings["device_id"], link.timeout, settings["write_function"])
+
+
+def watchdog(link: LinkSpec, spec: Spec) -> float:
+    """A serial board's, for the loops that really run: a tune may leave out the one that keeps the link busiest."""
+    quiet = min((loop.dt for loop in spec.loops.values() if link.name in loop.links), default=0.0)
+    asked: float | None = link.settings["watchdog"]
+    return max(asked, 2 * quiet) if asked else max(WATCHDOG, 3 * quiet)
 
 
 def _transport(link: LinkSpec) -> Any:

@@ -47,7 +47,7 @@ def command(
     for warning in call(config, "change", loop=loop, by=operator(), acknowledge=acknowledge, **change):
         warn(warning)
     after = call(config, "loop", loop=loop)
-    state = "still tripped" if after["trip"] else f"in {after['mode']}"
+    state = "resuming" if before["trip"] and not after["trip"] else after["state"]
     out.print(f"{loop}: done; {state}, setpoint {after['setpoint']:.5g} {after['unit']}".rstrip())
 
 
