@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import fields, replace
-from statistics import fmean, median
+from statistics import median
 
 import numpy as np
 
@@ -111,12 +111,11 @@ def tune_record(
 def _fit(record: Record) -> tuple[Fit, int]:
     """The fit, and the samples left out of it: the way to the setpoint, if the plant was another one there."""
     start = record.arrival
-    operating = fmean(record.output[start:]) if start else None
-    whole = fit(record.dt, record.output, record.pv, before=record.before, operating_output=operating)
+    whole = fit(record.dt, record.output, record.pv, before=record.before, operating_from=start or None)
     if not start:
         return whole, 0
     try:
-        local = fit(record.dt, record.output[start:], record.pv[start:], at_rest=False, operating_output=operating)
+        local = fit(record.dt, record.output[start:], record.pv[start:], at_rest=False, operating_from=0)
         verdict.check_fit(local)
     except TuningError:
         return whole, 0

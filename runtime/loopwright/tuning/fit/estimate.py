@@ -55,14 +55,14 @@ def fit(
     at_rest: bool | None = None,
     foptd_only: bool = False,
     wander: bool = True,
-    operating_output: float | None = None,
+    operating_from: int | None = None,
 ) -> Fit:
     """The model that best explains evenly spaced samples: `pv[k]` was read, and then `output[k]` held for `dt` seconds.
 
     A missing reading is NaN. `before` is the output before the first sample, if that is known. `at_rest` says whether
     the plant was steady until then; with None the evidence decides between that and a free initial state, load and
     drift. `wander` allows for a slow random disturbance; without it the fit is the one with the least `rmse`.
-    With an `operating_output`, the gain may vary with the output, and the model is the one that holds there.
+    With `operating_from`, the gain may vary with the output, and the model is for where it is from that sample on.
 
     Raises TuningError if the record cannot show a plant at all. The caller judges whether the fit is good enough.
     """
@@ -78,7 +78,7 @@ def fit(
     starts = [Start.REST] * (at_rest is not False) + [Start.MOVING, Start.DRIFTING] * (at_rest is not True)
     first = Start.REST if at_rest else Start.MOVING
     problem = Problem(u / units.output, (y - middle) / units.pv, first, FIRST_WANDER * wander, before is None)
-    operating = None if operating_output is None else float(operating_output - base) / units.output
+    operating = None if operating_from is None else min(operating_from // factor, len(u) - 1)
     entries, dead_band = search(problem, starts, foptd_only, wander, operating)
     best = entries[0]
     model = units.model(best.solution)

@@ -18,7 +18,7 @@ Suspect = Callable[[Problem, list[Solution], float], Problem | None]
 
 WANDERS = (0.0, *np.geomspace(1e-4, 100.0, 13).tolist())
 WANDER_EVIDENCE = 3.0  # in chi-squared: what the random walk must gain before it is believed
-DRIFT_EVIDENCE = 8.0  # likewise for a ramp, which a mere load or wander imitates all too well
+DRIFT_EVIDENCE = 15.0  # likewise for a ramp, which a mere load or wander imitates all too well
 CONTENDING = 30.0  # in score: a candidate further behind the best is not worth more work
 CANCELLED = 0.04  # a zero within this share of a pole says nothing that a simpler model does not
 SLOW_ZERO = 0.25  # record lengths: a slower zero may be imitating a disturbance
@@ -43,7 +43,7 @@ class Entry:
 
 
 def search(
-    problem: Problem, starts: list[Start], foptd_only: bool, fit_wander: bool, operating: float | None
+    problem: Problem, starts: list[Start], foptd_only: bool, fit_wander: bool, operating: int | None
 ) -> tuple[list[Entry], float]:
     """Every candidate, the best first, and the valve's dead band. `problem` should start with lenient assumptions."""
 
@@ -59,7 +59,7 @@ def search(
     found = [problem.solve(old.structure, old.shape) for old in found]
     best, dead_band = leading(problem, found), 0.0
     if not foptd_only:
-        suspects: list[Suspect] = [] if operating is None else [partial(likeliest_curve, at=operating)]
+        suspects: list[Suspect] = [] if operating is None else [partial(likeliest_curve, since=operating)]
         for suspect in suspects + [likeliest_load] * fit_wander:
             if changed := _suspected(suspect, best, found):
                 problem = changed.assuming(wander=problem.wander)

@@ -26,10 +26,13 @@ def likeliest_load(problem: Problem, solutions: list[Solution], to_beat: float) 
     return _likeliest(problem, solutions, to_beat, loaded, samples / 2, 0.45 * samples)
 
 
-def likeliest_curve(problem: Problem, solutions: list[Solution], to_beat: float, at: float) -> Problem | None:
-    """Likewise with an exponential characteristic, whose slope is 1 at the output `at`."""
+def likeliest_curve(problem: Problem, solutions: list[Solution], to_beat: float, since: int) -> Problem | None:
+    """Likewise with an exponential characteristic, whose slope is 1 at the mean flow from the sample `since` on."""
 
     def curved(curve: float) -> Problem:
+        late = problem.u[since:]
+        at = math.log(np.mean(np.exp(curve * late))) / curve if curve else float(late.mean())
+
         def flow(u: Array | float) -> Array:
             return np.asarray(np.expm1(curve * (u - at)) / curve if curve else u - at)
 

@@ -9,8 +9,8 @@ from loopwright.tuning.fit.structures import Array
 
 BANDS = np.geomspace(0.01, 0.45, 13)  # shares of the output's range in the record
 BETWEEN = (1.0, 0.85, 0.93, 1.08, 1.17)  # fill the gaps between those
-WIDTH_EVIDENCE = 50.0  # for a band as wide as that range: a very bad valve is rarer than a slightly bad one
-EVIDENCE = 10.0  # in chi-squared: the best of the bands gains this by chance about once in a hundred records
+WIDTH_EVIDENCE = 100.0  # for a band as wide as that range: a very bad valve is rarer than a slightly bad one
+EVIDENCE = 5.0  # in chi-squared: a narrow band does no harm if it is chance, and biases a slow plant if it is missed
 
 
 def likeliest_valve(problem: Problem, solution: Solution) -> tuple[Array, float]:

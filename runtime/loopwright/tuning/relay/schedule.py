@@ -11,7 +11,7 @@ BRIEF_PROBE = 0.4  # of a period: a probe this short has shown little, and a fur
 SKETCH_SAMPLES = 20  # scans over which the sketch is spread
 FAR_LEGS = 4  # far from the start the plant may be another one, so these cycles must be enough by themselves
 # Slow movement comes from leaning the cycles, since weaker and slower ones would be lost in the backlash of a valve.
-LEANS = 2
+LEANS = 4
 LEAN_PERIODS = 2.0  # each; to and fro is then a quarter of the frequency of the cycles
 MOST_LEGS = 20  # the error falls as the root of the length, so more would gain little
 INFORMATION = 2e4  # the sum of (swing / noise)^2 over the samples that gives the gain at this frequency within 0.7 %
@@ -26,6 +26,7 @@ class Schedule:
         self.share = 0.0
         self._wanted, self._counted = FAR_LEGS if far else FEWEST_LEGS, 0
         self._needed = INFORMATION * (FAR_SHARE if far else 1.0)
+        self._far = far  # the way to a setpoint was slow movement enough
         self._period = 0
         self._sketch: Generator[None, None, bool] | None = None
         self._leaning_since = 0
@@ -37,7 +38,7 @@ class Schedule:
             self._sketch = None
         if self._sketch:
             self._go_on_sketching(self._sketch)
-        elif not self._period and len(legs) >= FEWEST_LEGS - 1 and self._time_to_sketch():
+        elif not (self._period or self._far) and len(legs) >= FEWEST_LEGS - 1 and self._time_to_sketch():
             self._period = sum(leg.end - leg.start for leg in legs[-2:])
             if legs[0].start < BRIEF_PROBE * self._period:
                 self._wanted += 1
