@@ -133,6 +133,13 @@ def test_the_record_of_a_failed_test_can_still_be_fitted_with_a_warning():
     assert "did not finish" in result.warnings[0] and result.foptd.delay == pytest.approx(4, rel=0.03)
 
 
+@pytest.mark.parametrize("samples", [0, 20, 60])
+def test_the_record_of_a_test_that_stopped_before_a_cycle_is_refused(plain, samples):
+    record = plain.tuner.record()
+    with pytest.raises(TuningError, match=r"before its first relay cycle.*aborted"):
+        tune_record(replace(record, output=record.output[:samples], pv=record.pv[:samples], failure="aborted"))
+
+
 def test_a_filter_on_the_pv_lowers_the_gain(plain):
     filtered = tune_record(plain.tuner.record(), conditions=Conditions(pv_filter=3))
     assert filtered.gains.kp < 0.8 * plain.tuner.result().gains.kp

@@ -74,6 +74,7 @@ def tune_record(
 ) -> TuneResult:
     """Gains by `rule` from the record of a test, finished or not. The record supplies what `conditions` leaves out."""
     checked = check_rule(rule, options)
+    verdict.check_record(record)
     found, skipped = _fit(record)
     verdict.check_fit(found)
     first = [pv for pv in record.pv[:LISTEN] if math.isfinite(pv)] or found.fitted[:1]

@@ -2,10 +2,12 @@
 
 import math
 from collections.abc import Iterator
+from itertools import pairwise
 
 from loopwright.errors import TuningError
 from loopwright.tuning.fit import Fit
 from loopwright.tuning.fit.problem import Start
+from loopwright.tuning.record import Record
 from loopwright.tuning.result import TuneResult
 
 SIGN_EVIDENCE = 5.0  # odds of 150 to 1
@@ -16,6 +18,7 @@ MISFIT = (
 DOUBT = (1.2, 2.0)  # likewise for the worst plausible Ms, over that on the model
 CALM_MS = 1.4  # a model with less than this has margin to spare for doubt
 UNDAMPED = 0.1  # a resonance this sharp, which rang before the output moved, is a periodic disturbance
+FEWEST_REVERSALS = 2  # of the output
 FEWEST_SAMPLES = 15  # to an ultimate period; with fewer, the hold takes over a tenth of the gain
 FEWEST_IN_LAG = 5  # samples, for a plant with no period of its own
 STICKY = 0.01  # of the output's span: a wider dead band makes a loop with integral action hunt visibly
@@ -27,6 +30,15 @@ AGAIN = "Tune again while the process is undisturbed, with a larger tune.amplitu
 def misfit(found: Fit) -> float:
     signal = found.rmse**2 / max(1 - found.quality, 1e-12) - found.noise**2
     return max(found.rmse**2 - found.noise**2, 0.0) / signal if signal > 0 else float(found.quality < 0.5)
+
+
+def check_record(record: Record) -> None:
+    """A test that stopped in its probe may hold nothing but the start of an inverse response."""
+    moves = [after > before for before, after in pairwise(record.output) if after != before]
+    if record.failure and sum(a != b for a, b in pairwise(moves)) < FEWEST_REVERSALS:
+        raise TuningError(
+            f"the test ended before its first relay cycle, so there is too little to fit: {record.failure}"
+        )
 
 
 def check_fit(found: Fit) -> None:

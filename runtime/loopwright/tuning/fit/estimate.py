@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from loopwright.errors import TuningError
+from loopwright.errors import InputError, TuningError
 from loopwright.tuning.fit.cleaning import decimate, without_spikes
 from loopwright.tuning.fit.problem import Problem, Solution, Start, project
 from loopwright.tuning.fit.result import Candidate, Estimate, Fit
@@ -20,6 +20,7 @@ from loopwright.tuning.models import FOPTD, Model
 FEWEST_READINGS = 15  # about twice the parameters of the simplest model with a free start
 MOST_POINTS = 1500  # a longer record is averaged down to this, which bounds the time that the search takes
 FIRST_WANDER = 0.01  # enough that a disturbance cannot lead the search astray before the noise has been fitted
+NO_RESPONSE = "the record shows no response of the PV to the output. Record a larger or a longer move."
 RIVAL = 6.0  # in score: another structure this close has odds of 1 in 20 or better
 
 
@@ -72,7 +73,7 @@ def fit(
     cleaned = without_spikes(raw_y)
     u, y = decimate(raw_u - base, cleaned, factor)
     if np.isfinite(y).sum() < FEWEST_READINGS or not np.nanstd(y) > 0 or not u[:-1].any():
-        raise TuningError("the record shows no response of the PV to the output. Record a larger or a longer move.")
+        raise TuningError(NO_RESPONSE)
     units, middle = Units(dt * factor, float(np.ptp(np.append(u, 0.0))), float(np.nanstd(y))), float(np.nanmean(y))
 
     starts = [Start.REST] * (at_rest is not False) + [Start.MOVING, Start.DRIFTING] * (at_rest is not True)
@@ -80,6 +81,16 @@ def fit(
     problem = Problem(u / units.output, (y - middle) / units.pv, first, FIRST_WANDER * wander, before is None)
     operating = None if operating_from is None else min(operating_from // factor, len(u) - 1)
     entries, dead_band = search(problem, starts, foptd_only, wander, operating)
+    try:
+        return _described(entries, units, raw_y, factor, base, middle, dead_band)
+    except (InputError, np.linalg.LinAlgError):  # a gain of exactly 0, or nothing left to solve for
+        raise TuningError(NO_RESPONSE) from None
+
+
+def _described(
+    entries: list[Entry], units: Units, raw_y: Array, factor: int, base: float, middle: float, dead_band: float
+) -> Fit:
+    """`base` and `middle` are the output and the PV that are 0 in a `Problem`."""
     best = entries[0]
     model = units.model(best.solution)
     around = [units.model(solution) for solution in neighbours(best)]
