@@ -21,7 +21,7 @@ from rig import Row, plant
 from loopwright import Autotuner
 from loopwright.service.channel import call
 from loopwright.service.project import Project
-from loopwright.tuning.autotuner import tune_record
+from loopwright.tuning.fit import fit
 from loopwright_sim import LinearPlant, Process
 from support.commands import running, status
 
@@ -101,7 +101,7 @@ def _fitting() -> AbstractContextManager[None]:
         oven.write(tuner.step(oven.read()))
         oven.advance(0.5)
     record = tuner.record()
-    return _repeating(lambda: tune_record(record))
+    return _repeating(lambda: fit(record.dt, record.output, record.pv, before=record.before))
 
 
 @contextmanager

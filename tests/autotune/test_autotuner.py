@@ -187,3 +187,14 @@ def test_the_tclab_heater_is_tuned_from_cold_and_then_held():
     pid = PID(tuner.result().gains, 1.0, (0, 100), output=tuner.result().holding_output)
     pvs = [heater.scan(lambda pv: pid.step(58, pv)) for _ in range(600)]
     assert max(pvs) < 59 and pvs[300:] == pytest.approx([58] * 300, abs=0.5)
+
+
+@pytest.mark.parametrize("model", [Model([20], [200, 1], 4), Model([2], [125, 75, 15, 1], 0), Model([0.1], [1, 0], 4)])
+def test_a_tuned_pid_overshoots_a_setpoint_step_by_under_five_per_cent(model):
+    gains = tune(model, form="pid").tuner.result().gains
+    pid, plant, peak = PID(gains, 0.2, output=0), LinearPlant(model.num, model.den, model.delay), 0.0
+    pid.step(0, 0)
+    for _ in range(2000):
+        plant.advance(pid.step(1, plant.pv), 0.2)
+        peak = max(peak, plant.pv)
+    assert gains.td > 0 and 1 < peak < 1.05

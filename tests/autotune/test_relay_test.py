@@ -7,8 +7,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from loopwright import Model, TuningError
+from loopwright import Autotuner, Model, TuningError
+from loopwright.tuning.analysis import margins
 from loopwright.tuning.relay import Phase, RelayTest
+from loopwright_sim import LinearPlant, Process
 from support.autotune import missing, tune
 
 OVEN = Model([4], [3000, 310, 1], 8)
@@ -197,3 +199,30 @@ def test_a_wrong_argument_is_named(wrong, named):
     right = {"dt": 1, "output": 50, "amplitude": 10, "output_limits": (0, 100), "pv_limits": (0, 90)}
     with pytest.raises(ValueError, match=named):
         RelayTest(**right | wrong)
+
+
+@pytest.mark.parametrize(
+    ("output", "amplitude", "setpoint"), [(0, None, 180), (0, 10, None), (40, 10, None), (45, None, 100)]
+)
+@pytest.mark.parametrize("earlier", [25, 5])
+def test_an_oven_that_is_still_cooling_is_waited_for(output, amplitude, setpoint, earlier):
+    model, phases = Model([3.2], [5, 6, 1], 0.5), set()
+    plant = LinearPlant(model.num, model.den, model.delay, output=output + earlier, pv=20 + 3.2 * (output + earlier))
+    oven = Process(plant, output=output, noise=0.05, resolution=0.1)
+    oven.advance(2.0)
+    tuner = Autotuner(0.1, output, amplitude, (0, 100), (5, 270), setpoint=setpoint, timeout=120)
+    while not tuner.done:
+        oven.write(tuner.step(oven.read()))
+        oven.advance(0.1)
+        phases.add(tuner.phase)
+    assert Phase.SETTLING in phases
+    assert margins(model, tuner.result().gains, 0.1).ms == pytest.approx(1.6, abs=0.05)
+
+
+@pytest.mark.parametrize(
+    ("pv_limits", "words"), [((0, 100), "drifted to"), ((-400, 100), "still moving"), (UNLIMITED, "drifted by")]
+)
+def test_a_pv_that_never_rests_ends_the_test_with_the_remedy(pv_limits, words):
+    test = RelayTest(1.0, 0.0, None, (0, 100), pv_limits, setpoint=90, timeout=2000)
+    outputs = [test.step(80 - 0.2 * sample) for sample in range(2000)]
+    assert words in test.failure and "come to rest" in test.failure and outputs[-1] == 0

@@ -60,7 +60,7 @@ def test_a_history_in_format_1_opens_whole(path):
     assert history.events() == [Event(4e9, "oven", "trip", "tripped")]
     assert list(history.samples("oven")) == [(4e9, 251, 170, 0)]
     assert history.gains_to_restore("oven", None) == Gains(2, 40, 0, 0.5, 0)
-    assert history.record(1) == Record(0.5, (40, 50), (140, 141), 40, (0, 100), 150, "aborted")
+    assert history.record(1) == Record(0.5, (40, 50), (140, 141), 40, (0, 100), 150, "aborted", 1)
 
 
 def test_samples_wait_for_a_batch(path):

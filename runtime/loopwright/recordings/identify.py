@@ -10,9 +10,8 @@ from loopwright.recordings.reader import Recording
 from loopwright.recordings.sampling import usual_interval
 from loopwright.recordings.stretches import estimate
 from loopwright.recordings.verdict import cautions, check_model, check_movement
-from loopwright.tuning.autotuner import DEFAULT_MS, NOISE_BUDGET, USUAL_SPAN, _ultimate
-from loopwright.tuning.design import Design, UserRule, design
-from loopwright.tuning.hedge import Doubts, hedged
+from loopwright.tuning.autotuner import USUAL_SPAN, design_on_fit
+from loopwright.tuning.design import Design, UserRule
 from loopwright.tuning.models import Conditions, Trace
 from loopwright.tuning.rules.catalogue import Options
 from loopwright.tuning.wording import figure
@@ -102,17 +101,9 @@ def identify(recording: Recording, rule: str | UserRule, options: Options, dt: f
     check_movement(recording)
     found = estimate(recording)
     check_model(recording, found)
-    model = found.fit.model
     sample_time = dt or float(f"{usual_interval(recording):.3g}")
     conditions = Conditions(dt=sample_time, noise=found.fit.noise)
-    chosen = design(model, rule, conditions=conditions, foptd=found.foptd, **options)
-    doubts = Doubts(model, found.fit.plausible, conditions)
-    ku, pu, has_period = _ultimate(found.fit, sample_time)
-    if rule == "robust":
-        span = USUAL_SPAN * float(np.ptp(np.append(recording.output, found.before)))
-        chosen = hedged(
-            chosen, doubts, float(options.get("ms", DEFAULT_MS)), np.inf if has_period else NOISE_BUDGET * span
-        )
-    worst_ms = max(doubts.worst(chosen.gains)[0], chosen.margins.ms)
+    span = USUAL_SPAN * float(np.ptp(np.append(recording.output, found.before)))
+    chosen, worst_ms, _ = design_on_fit(found.fit, rule, options, conditions, span, sample_time, found.foptd)
     warnings = (*recording.warnings, *cautions(found, chosen.margins.ms, worst_ms), *chosen.warnings)
-    return Identified(replace(chosen, ku=ku.value, pu=pu.value, warnings=warnings), recording, found, worst_ms)
+    return Identified(replace(chosen, warnings=warnings), recording, found, worst_ms)

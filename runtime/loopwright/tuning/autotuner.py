@@ -1,7 +1,8 @@
 """From a relay test to gains."""
 
 import math
-from dataclasses import fields, replace
+from dataclasses import dataclass, fields, replace
+from functools import lru_cache
 from statistics import median
 
 import numpy as np
@@ -12,11 +13,12 @@ from loopwright.tuning.analysis import ultimate_point
 from loopwright.tuning.design import Design, UserRule, check_rule, design
 from loopwright.tuning.fit import Estimate, Fit, fit, standard_error
 from loopwright.tuning.hedge import Doubts, hedged, output_noise
-from loopwright.tuning.models import Conditions, Model, Trace
+from loopwright.tuning.models import FOPTD, Conditions, Model, Trace
 from loopwright.tuning.record import Record
 from loopwright.tuning.relay import RelayTest
 from loopwright.tuning.relay.experiment import LISTEN
 from loopwright.tuning.result import TuneResult
+from loopwright.tuning.rules.catalogue import Options
 
 DEFAULT_MS = 1.6
 NOISE_BUDGET = 0.03  # of the output's span, as a standard deviation, where no dead time limits the gain
@@ -24,6 +26,13 @@ USUAL_SPAN = 5.0  # times what the test used of it: stands for the span of an ou
 # One model serves both the way to the setpoint and the cycles there, if it misses the cycles by no more than this many
 # times what a model of them alone does, or by no more than this share of their size.
 LINEAR = (1.25, 0.02)
+
+
+@dataclass(frozen=True)
+class Ultimate:
+    ku: Estimate
+    pu: Estimate
+    own: bool  # the plant's; one that hangs on a delay too small to see is the sampled loop's
 
 
 class Autotuner(RelayTest):
@@ -82,22 +91,15 @@ def tune_record(
     conditions = _completed(conditions or Conditions(), record, found, operating_pv)
     low, high = conditions.output_limits or (-math.inf, math.inf)
     span = high - low if high - low < math.inf else USUAL_SPAN * (max(record.output) - min(record.output))
-    ku, pu, has_period = _ultimate(found, record.dt)
-    chosen = design(found.model, rule, conditions=conditions, foptd=None, **checked)
-    doubts = Doubts(found.model, found.plausible, conditions)
-    if rule == "robust":
-        chosen = hedged(
-            chosen, doubts, float(checked.get("ms", DEFAULT_MS)), math.inf if has_period else NOISE_BUDGET * span
-        )
-    chosen = replace(chosen, ku=ku.value, pu=pu.value)
+    chosen, worst_ms, ultimate = design_on_fit(found, rule, checked, conditions, span, record.dt)
     time = tuple((np.arange(len(record.pv)) * record.dt).tolist())
     result = TuneResult(
         **{field.name: getattr(chosen, field.name) for field in fields(Design)},
         quality=found.quality,
         rmse=found.rmse,
         noise=found.noise,
-        parameters=(ku, pu, *found.parameters),
-        worst_ms=max(doubts.worst(chosen.gains)[0], chosen.margins.ms),
+        parameters=(ultimate.ku, ultimate.pu, *found.parameters),
+        worst_ms=worst_ms,
         output_noise=output_noise(chosen),
         operating_pv=operating_pv,
         holding_output=conditions.output or 0.0,
@@ -106,9 +108,31 @@ def tune_record(
     )
     verdict.check_gains(result)
     unfinished = [f"the test did not finish: {record.failure}"] if record.failure else []
-    return replace(result, warnings=(*unfinished, *chosen.warnings, *verdict.warnings(result, found, span, has_period)))
+    cautions = verdict.warnings(result, found, span, ultimate.own)
+    return replace(result, warnings=(*unfinished, *chosen.warnings, *cautions))
 
 
+def design_on_fit(
+    found: Fit,
+    rule: str | UserRule,
+    options: Options,
+    conditions: Conditions,
+    span: float,
+    dt: float,
+    foptd: FOPTD | None = None,
+) -> tuple[Design, float, Ultimate]:
+    """The rule's design, its highest Ms on any plant that the fit cannot rule out, and the ultimate point."""
+    ultimate = _ultimate(found, dt)
+    chosen = design(found.model, rule, conditions=conditions, foptd=foptd, **options)
+    doubts = Doubts(found.model, found.plausible, conditions)
+    if rule == "robust":
+        most_noise = math.inf if ultimate.own else NOISE_BUDGET * span
+        chosen = hedged(chosen, doubts, float(options.get("ms", DEFAULT_MS)), most_noise)
+    worst_ms = max(doubts.worst(chosen.gains)[0], chosen.margins.ms)
+    return replace(chosen, ku=ultimate.ku.value, pu=ultimate.pu.value), worst_ms, ultimate
+
+
+@lru_cache(maxsize=1)  # trying one rule after another on a record needs only one fit
 def _fit(record: Record) -> tuple[Fit, int]:
     """The fit, and the samples left out of it: the way to the setpoint, if the plant was another one there."""
     start = record.arrival
@@ -126,8 +150,7 @@ def _fit(record: Record) -> tuple[Fit, int]:
     return (whole, 0) if with_way <= max(LINEAR[0] * without, LINEAR[1] * float(np.nanstd(pv))) else (local, start)
 
 
-def _ultimate(found: Fit, dt: float) -> tuple[Estimate, Estimate, bool]:
-    """Ku, Pu, and whether they are the plant's own: one that hangs on a delay too small to see is the loop's."""
+def _ultimate(found: Fit, dt: float) -> Ultimate:
     model, delay = found.model, found.parameters[-1]
     own = delay.value > min(max(3 * delay.error, 0.1 * dt), dt)
     own = own or len(model.den) - len(model.num) > 2 or model.num[0] * model.num[-1] < 0
@@ -139,7 +162,7 @@ def _ultimate(found: Fit, dt: float) -> tuple[Estimate, Estimate, bool]:
             return ultimate_point(model, dt)
 
     (ku, pu), (kus, pus) = point(model), zip(*map(point, found.neighbours), strict=True)
-    return Estimate("ku", ku, standard_error(ku, kus)), Estimate("pu", pu, standard_error(pu, pus)), own
+    return Ultimate(Estimate("ku", ku, standard_error(ku, kus)), Estimate("pu", pu, standard_error(pu, pus)), own)
 
 
 def _completed(given: Conditions, record: Record, found: Fit, operating_pv: float) -> Conditions:

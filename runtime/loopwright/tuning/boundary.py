@@ -120,18 +120,23 @@ class Boundary:
 
         Where even b = 0 overshoots more, the largest b that adds next to nothing to that.
         """
-        band, taper, sensitivity = self._closed(gains)
-        without, full = (
-            np.cumsum(np.fft.irfft(band.plant * band.controller(gains, b, gains.c) * sensitivity * taper))
-            for b in (0, 1)
-        )
-        # Smoothing leaks the first samples into the last ones; counting from the settled middle leaves those out.
-        settled = len(full) * 3 // 4
-        without, full = (y[:settled] + 1 - y[settled] for y in (without, full))
+        without, full = (self._step_response(gains, b) for b in (0, 1))
         ceiling = max(1 + overshoot, without.max() + 0.002)
         rising = full - without > 1e-9
         b = np.min((ceiling - without[rising]) / (full - without)[rising], initial=1.0)
         return replace(gains, b=math.floor(100 * b) / 100)
+
+    def least_overshoot(self, gains: Gains) -> float:
+        """Of a setpoint step with b = 0."""
+        return float(self._step_response(gains, 0).max()) - 1
+
+    def _step_response(self, gains: Gains, b: float) -> Floats:
+        band, taper, sensitivity = self._closed(gains)
+        y = np.cumsum(np.fft.irfft(band.plant * band.controller(gains, b, gains.c) * sensitivity * taper))
+        # Smoothing leaks the first samples into the last ones; counting from the settled middle leaves those out.
+        settled = len(y) * 3 // 4
+        response: Floats = y[:settled] + 1 - y[settled]
+        return response
 
     def _closed(self, gains: Gains) -> tuple[Band, Floats, Complexes]:
         """Evenly spaced frequencies that suit this loop's pace, a taper against ringing, and S."""

@@ -17,6 +17,7 @@ from loopwright.tuning.rules.robust import OVERSHOOT
 
 LEEWAY = 1.1  # times the Ms asked for, on a plant two standard errors away
 ROUNDS = 4  # each adds the plant that fares worst to those that the gains must suit
+OVERSHOOT_PRICE = 30.0  # shares of the IAE for a share of overshoot: far more than giving one up ever gains
 NOISE_POINTS = 64  # frequencies over which the noise is summed during the search
 
 
@@ -60,11 +61,16 @@ class _Hedge(Boundary):
 
 
 def hedged(design: Design, doubts: Doubts, ms: float, most_noise: float = math.inf) -> Design:
-    """The robust rule's design, eased where a plausible plant would exceed the leeway or the output be too noisy."""
+    """The robust rule's design, eased where it has to be.
+
+    That is where a plausible plant would exceed the leeway, the output would be too noisy, or a setpoint step would
+    overshoot whatever its weight.
+    """
     conditions, gains = design.conditions, design.gains
     path = Path(design.model.delayed(conditions.delay), conditions.dt, conditions.pv_filter)
     noisy = output_noise(design) > most_noise
-    if not noisy and doubts.worst(gains)[0] <= LEEWAY * ms:
+    wanting = noisy or Boundary(path, ms).least_overshoot(gains) > OVERSHOOT
+    if not wanting and doubts.worst(gains)[0] <= LEEWAY * ms:
         return design
     band = Band(path, (np.arange(NOISE_POINTS) + 0.5) * math.pi / NOISE_POINTS / (conditions.dt or 1.0))
 
@@ -73,15 +79,19 @@ def hedged(design: Design, doubts: Doubts, ms: float, most_noise: float = math.i
         shaking = conditions.noise * math.sqrt(np.mean(np.abs(band.controller(Gains(1.0, ti, td)) * band.filter) ** 2))
         return min(abs(design.gains.kp), most_noise / shaking if noisy else math.inf)
 
+    def cost(gains: Gains) -> float:
+        excess = max(boundary.least_overshoot(gains) - OVERSHOOT, 0.0)
+        return boundary.load_iae(gains) * (1 + OVERSHOOT_PRICE * excess)
+
     boundary = _Hedge(path, ms, most)
     for _ in range(ROUNDS):
         worst, plant = doubts.worst(gains)
         if worst > 1.01 * LEEWAY * ms:
             boundary.others.append(Boundary(plant, LEEWAY * ms))
-        elif gains is not design.gains or not noisy:
+        elif gains is not design.gains or not wanting:
             break
         try:
-            gains = boundary.minimise(boundary.load_iae, derivative=design.gains.td > 0)
+            gains = boundary.minimise(cost, derivative=design.gains.td > 0)
         except TuningError:
             break
     gains = boundary.weighted(gains, OVERSHOOT)

@@ -11,8 +11,9 @@ from loopwright.tuning.record import Record
 from loopwright.tuning.relay.approach import Approach, Arrival
 from loopwright.tuning.relay.bounds import checked_bounds
 from loopwright.tuning.relay.cycles import Cycles
-from loopwright.tuning.relay.probe import Answer, Probe
+from loopwright.tuning.relay.probe import RESTLESS, Answer, Probe
 from loopwright.tuning.relay.schedule import FEWEST_LEGS, Schedule
+from loopwright.tuning.relay.settling import Settling, was_moving
 from loopwright.tuning.relay.signals import Sensor, Series
 
 LISTEN = 8  # readings before the first move; the noise goes on being measured after it
@@ -23,13 +24,19 @@ LONGEST_GAP = (10, 1.0)  # a gap in the readings may last this many samples or s
 class Phase(StrEnum):
     LISTENING = "measuring noise"
     PROBING = "probing"
+    SETTLING = "waiting for the PV to rest"
     APPROACHING = "approaching the setpoint"
     CYCLING = "relay cycles"
     FINISHED = "finished"
     FAILED = "failed"
 
 
-PROGRESS = {Phase.PROBING: 0.05, Phase.APPROACHING: 0.15, Phase.CYCLING: 0.35}  # as each phase begins
+PROGRESS = {
+    Phase.PROBING: 0.05,
+    Phase.SETTLING: 0.05,
+    Phase.APPROACHING: 0.15,
+    Phase.CYCLING: 0.35,
+}  # as each phase begins
 
 
 class RelayTest:
@@ -50,13 +57,11 @@ class RelayTest:
         timeout: float | None = None,
     ) -> None:
         self._bounds = checked_bounds(dt, output, amplitude, output_limits, pv_limits, setpoint, timeout)
-        self._raw_pv, self._raw_output = array("d"), array("d")
-        self._pv, self._outputs = Sensor(coarsest=0.03 * (pv_limits[1] - pv_limits[0])), Series()
+        self._begin()
         self._output = self._bounds.output
-        self._stage: Callable[[], float] = self._listen
+        self._waited = 0  # samples that went by before the PV was at rest; they are not in the record
         self._schedule: Schedule | None = None
         self._gap = 0
-        self._phase = Phase.LISTENING
         self._progress = 0.0
         self._failure: str | None = None
 
@@ -105,7 +110,7 @@ class RelayTest:
                 self._take(float(pv))
             else:
                 self._miss()
-            if len(self._raw_pv) >= self._bounds.deadline and not self.done:
+            if self._waited + len(self._raw_pv) >= self._bounds.deadline and not self.done:
                 self._time_out()
         except TuningError as error:
             self.abort(str(error))
@@ -132,6 +137,13 @@ class RelayTest:
             bounds.dt, output, pv, bounds.output, bounds.output_limits, bounds.setpoint, self._failure, arrival
         )
 
+    def _begin(self) -> None:
+        low, high = self._bounds.pv_limits
+        self._raw_pv, self._raw_output = array("d"), array("d")
+        self._pv, self._outputs = Sensor(coarsest=0.03 * (high - low)), Series()
+        self._stage: Callable[[], float] = self._listen
+        self._phase = Phase.LISTENING
+
     def _take(self, pv: float) -> None:
         self._gap = 0
         self._pv.read(pv)
@@ -149,12 +161,22 @@ class RelayTest:
         output, answer, bounds = probe.step(), probe.answer, self._bounds
         if answer is None:
             return output
+        if not self._waited and was_moving(self._pv, answer, LISTEN, bounds.coasts):
+            return self._enter(Phase.SETTLING, partial(self._settle, Settling(self._pv, answer)))
         self._pv.calm = False
         if not bounds.coasts:
             return self._start_cycles(answer, None)
         approach = Approach(bounds, self._pv, self._outputs, answer)
         phase = Phase.PROBING if bounds.setpoint is None else Phase.APPROACHING
         return self._enter(phase, partial(self._approach, approach, answer))
+
+    def _settle(self, settling: Settling) -> float:
+        if settling.at_rest():
+            self._waited, latest = len(self._raw_pv) - 1, self._raw_pv[-1]
+            self._begin()
+            self._raw_pv.append(latest)
+            self._pv.read(latest)
+        return self._bounds.output
 
     def _approach(self, approach: Approach, answer: Answer) -> float:
         output, setpoint = approach.step(), self._bounds.setpoint
@@ -198,6 +220,8 @@ class RelayTest:
         if legs >= FEWEST_LEGS:  # further ones only sharpen the model, and the fit judges what there is
             self._phase, self._progress = Phase.FINISHED, 1.0
             return
+        if self._phase is Phase.SETTLING:
+            raise TuningError(f"the test timed out at {self.timeout:g} s, with the PV still moving. {RESTLESS}")
         doing = {
             Phase.APPROACHING: f"with the PV at {self._pv.latest:.4g}, short of the setpoint",
             Phase.CYCLING: f"after {legs} of {FEWEST_LEGS} half cycles",
@@ -208,4 +232,6 @@ class RelayTest:
         where = f"{self._pv.latest:.4g}, outside its limits of {low:g} to {high:g}"
         if self._phase is Phase.LISTENING:
             return f"the PV is {where}. Bring it inside them first, or widen the limits."
+        if self._phase is Phase.SETTLING:
+            return f"the PV drifted to {where}, with the output where it was found. {RESTLESS}"
         return f"the PV reached {where}. Lower tune.amplitude, or tune further from that limit."

@@ -21,6 +21,7 @@ QUIET = 0.05  # an answer starts where it last passed this share of its size
 OUTLAST = 3.0  # a clear answer is watched until this many times its onset; an inverse response has turned by then
 OUTLAST_FAINT = 5.0  # and a faint or rough one, which could be a disturbance, until this many
 SHORTEST = 64  # samples of watching, where the PV's limits do not end it sooner
+RESTLESS = "Let it come to rest, in manual or on cautious gains, then tune again."
 
 
 @dataclass(frozen=True)
@@ -96,6 +97,8 @@ class Probe:
 
     def _silence(self, moved: float, age: int) -> str:
         bounds = self._bounds
+        if abs(moved) > CLEAR * self._pv.noise:
+            return f"the PV drifted by {moved:.3g} in {age * bounds.dt:.3g} s, whatever the output did. {RESTLESS}"
         return (
             f"the PV moved only {abs(moved):.2g} in {age * bounds.dt:.3g} s at an output of "
             f"{bounds.output + self._move:g}, too little to tell from its noise of {self._pv.noise:.2g}. "
