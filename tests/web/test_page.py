@@ -139,3 +139,14 @@ def test_closed_page_asks_for_the_token_then_zooms_and_aborts_a_test(page, insta
             page.mouse.up()
         assert zoomed.value.json()["until"] - zoomed.value.json()["since"] == pytest.approx(300, abs=5)
         expect(button(page, "Live")).to_have_attribute("aria-pressed", "false")
+
+
+def test_no_control_is_offered_before_it_works(page, web):
+    page.route("**/api/loops/oven", lambda route: None)
+    with page.expect_request("**/api/loops/oven"):
+        page.goto(f"{web.url}#/loops/oven")
+    expect(page.locator("#place")).to_have_text("oven")
+    assert not button(page, "Manual").count()
+    page.unroute("**/api/loops/oven")
+    expect(button(page, "Manual")).to_be_visible()
+    expect(page.get_by_role("heading", level=1)).to_be_focused()

@@ -15,6 +15,7 @@ export function loopView(name, signal) {
   let followers = null;
   let state = null;
   write(parts.name, name);
+  parts.root.hidden = true; // until the first values come, a press on its controls would do nothing
   poll(signal, VALUES_EVERY, async () => {
     const loop = await fetchValues(path, VALUES_EVERY, signal).catch((error) => {
       if (error.status === 404) parts.root.hidden = true;
@@ -22,6 +23,7 @@ export function loopView(name, signal) {
     });
     if (signal.aborted) return;
     parts.root.hidden = false;
+    if (!followers) parts.name.focus({ preventScroll: true });
     followers ??= [faceplate, gains, trend, tuning].map((make) => make(parts, path, signal, loop));
     for (const follow of followers) follow(loop);
     if (state && state !== loop.state) refreshEvents();
