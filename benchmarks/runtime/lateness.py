@@ -9,9 +9,11 @@ import socket
 import subprocess
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
 from statistics import median
 
 import numpy as np
@@ -25,57 +27,77 @@ from loopwright.tuning.fit import fit
 from loopwright_sim import LinearPlant, Process
 from support.commands import running, status
 
-ROUNDS, SECONDS = 5, 10
+ROUNDS, KEPT, SECONDS = 10, 3, 5
 PRIORITY, SPIN, PAGES = 40, 0.0002, 20
+POLICIES = {"normal policy": {}, "SCHED_FIFO": {"priority": PRIORITY}}
+
+
+@dataclass(frozen=True)
+class Turn:
+    p99: float
+    stolen: float  # the share of the processors' time that a hypervisor kept from us
+    drift: float = 0.0
 
 
 def wake_ups() -> Iterator[Row]:
-    for policy, realtime in (("normal policy", {}), ("SCHED_FIFO", {"priority": PRIORITY})):
+    for policy, realtime in POLICIES.items():
         with _fitting():
             rounds = [(_cyclictest(realtime), _ours(realtime), _ours(realtime | {"spin": SPIN})) for _ in range(ROUNDS)]
         peer, ours, spun = zip(*rounds, strict=True)
-        yield _ratio(f"p99 lateness / cyclictest, {policy}", [p99 for p99, _ in ours], peer, 1.25)
-        yield _ratio(f"the same with the spin, {policy}", [p99 for p99, _ in spun], peer, 0.25)
-        drift = max(abs(drift) for _, drift in ours)
+        yield _ratio(f"p99 lateness / cyclictest, {policy}", ours, peer, 1.25)
+        yield _ratio(f"the same with the spin, {policy}", spun, peer, 0.25)
+        drift = max(abs(turn.drift) for turn in ours)
         yield Row(f"drift in {SECONDS} s, in ms, {policy}", f"worst of {ROUNDS}", 1e3 * drift, 0.1)
 
 
 def with_pages() -> Iterator[Row]:
-    for policy, realtime in (("normal policy", {}), ("SCHED_FIFO", {"priority": PRIORITY})):
+    for policy, realtime in POLICIES.items():
         with _fitting():
-            rounds = [(_cyclictest(realtime, PAGES), _ours(realtime, PAGES)[0]) for _ in range(ROUNDS)]
+            rounds = [(_cyclictest(realtime, PAGES), _ours(realtime, PAGES)) for _ in range(ROUNDS)]
         peer, ours = zip(*rounds, strict=True)
         yield _ratio(f"p99 lateness / cyclictest, {PAGES} pages open, {policy}", ours, peer, 1.25)
 
 
-def _ratio(what: str, ours, peer, target: float) -> Row:
-    measured = " / ".join(
-        f"{1e6 * median(each):.0f} µs ({1e6 * min(each):.0f} to {1e6 * max(each):.0f})" for each in (ours, peer)
+def _ratio(what: str, ours: Sequence[Turn], peer: Sequence[Turn], target: float) -> Row:
+    """A turn in which the whole virtual machine stood still measures its host, so the quietest of each are compared."""
+    quiet = [sorted(turns, key=lambda turn: turn.stolen)[:KEPT] for turns in (ours, peer)]
+    kept, every = ([1e6 * median(turn.p99 for turn in turns) for turns in pair] for pair in (quiet, (ours, peer)))
+    stolen = max(turn.stolen for turns in quiet for turn in turns)
+    measured = (
+        f"{kept[0]:.0f} / {kept[1]:.0f} µs, up to {stolen:.1%} stolen; all turns {every[0]:.0f} / {every[1]:.0f} µs"
     )
-    return Row(what, measured, median(ours) / median(peer), target)
+    return Row(what, measured, kept[0] / kept[1], target)
 
 
-def _ours(realtime: dict, pages: int = 0) -> tuple[float, float]:
-    """The p99 of the lateness, and how far the scans have moved against a perfect 1 kHz grid."""
+def _stolen() -> float:
+    ticks = int(Path("/proc/stat").read_text().split()[8])
+    return ticks / os.sysconf("SC_CLK_TCK") / (os.cpu_count() or 1) / SECONDS
+
+
+def _ours(realtime: dict, pages: int = 0) -> Turn:
+    """The drift is how far the scans have moved against a perfect 1 kHz grid."""
     with _instance(0.001, realtime, pages) as project:
+        before = _stolen()
         time.sleep(SECONDS)
-        now = status(project.path)
+        now, stolen = status(project.path), _stolen() - before
         policy = os.sched_getscheduler(now["control_pid"])
         call(project.path, "flush")
         times = np.array([row[0] for row in project.history.samples("loop0")])
     assert (policy == os.SCHED_FIFO) == ("priority" in realtime), "SCHED_FIFO is not permitted; run this as root"
     turns = np.exp(2j * np.pi * (times - times[0]) / 0.001)
     drift = np.angle(turns[-1000:].mean() / turns[:1000].mean()) / (2 * np.pi) * 0.001
-    return now["timing"][0]["lateness"]["p99"], drift
+    return Turn(now["timing"][0]["lateness"]["p99"], stolen, drift)
 
 
-def _cyclictest(realtime: dict, pages: int = 0) -> float:
+def _cyclictest(realtime: dict, pages: int = 0) -> Turn:
     policy = [f"--priority={realtime['priority']}", "--policy=fifo"] if realtime else ["--policy=other"]
     options = ["--quiet", "--default-system", "--interval=1000", f"--duration={SECONDS}", "--histogram=50000"]
     with _instance(0.1, realtime, pages):
+        before = _stolen()
         printed = subprocess.run(["cyclictest", *policy, *options], capture_output=True, text=True, check=True).stdout
+        stolen = _stolen() - before
     counts = np.cumsum([int(line.split()[1]) for line in printed.splitlines() if line[:1].isdigit()])
-    return (np.searchsorted(counts, 0.99 * counts[-1]) + 1) / 1e6  # rounded up to the edge of its bin, as ours is
+    return Turn((np.searchsorted(counts, 0.99 * counts[-1]) + 1) / 1e6, stolen)  # the edge of its bin, as ours is
 
 
 @contextmanager
