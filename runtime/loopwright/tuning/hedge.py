@@ -17,6 +17,8 @@ from loopwright.tuning.rules.robust import OVERSHOOT
 
 LEEWAY = 1.1  # times the Ms asked for, on a plant two standard errors away
 ROUNDS = 4  # each adds the plant that fares worst to those that the gains must suit
+HEADWAY = 1.1  # a longer ti allows a slightly higher kp at the same Ms
+MOST_OVERSHOOT = 0.047  # at b = 0; the choice of b adds up to 0.002, which keeps it under the 5 % that is promised
 OVERSHOOT_PRICE = 30.0  # shares of the IAE for a share of overshoot: far more than giving one up ever gains
 NOISE_POINTS = 64  # frequencies over which the noise is summed during the search
 
@@ -69,18 +71,18 @@ def hedged(design: Design, doubts: Doubts, ms: float, most_noise: float = math.i
     conditions, gains = design.conditions, design.gains
     path = Path(design.model.delayed(conditions.delay), conditions.dt, conditions.pv_filter)
     noisy = output_noise(design) > most_noise
-    wanting = noisy or Boundary(path, ms).least_overshoot(gains) > OVERSHOOT
+    wanting = noisy or Boundary(path, ms).least_overshoot(gains) > MOST_OVERSHOOT
     if not wanting and doubts.worst(gains)[0] <= LEEWAY * ms:
         return design
     band = Band(path, (np.arange(NOISE_POINTS) + 0.5) * math.pi / NOISE_POINTS / (conditions.dt or 1.0))
 
     def most(ti: float, td: float) -> float:
-        """No more than the rule gave, since it may have held back for reasons of its own."""
+        """Hardly more than the rule gave, since it may have held back for reasons of its own."""
         shaking = conditions.noise * math.sqrt(np.mean(np.abs(band.controller(Gains(1.0, ti, td)) * band.filter) ** 2))
-        return min(abs(design.gains.kp), most_noise / shaking if noisy else math.inf)
+        return min(HEADWAY * abs(design.gains.kp), most_noise / shaking if noisy else math.inf)
 
     def cost(gains: Gains) -> float:
-        excess = max(boundary.least_overshoot(gains) - OVERSHOOT, 0.0)
+        excess = max(boundary.least_overshoot(gains) - MOST_OVERSHOOT, 0.0)
         return boundary.load_iae(gains) * (1 + OVERSHOOT_PRICE * excess)
 
     boundary = _Hedge(path, ms, most)
