@@ -1,14 +1,13 @@
 """Wake-up lateness at 1 kHz, beside cyclictest.
 
-The two take turns under the same policy, while one core fits a relay record over and over and the service writes every
-sample to its history. In cyclictest's turn the loop runs at 10 Hz instead, which leaves it the lighter load.
+The two run at the same time under the same policy, so they meet the same load and the same stalls of the machine.
+Meanwhile one core fits a relay record over and over, and the service writes every sample to its history.
 """
 
 import os
 import socket
 import subprocess
 import threading
-import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager
@@ -27,58 +26,52 @@ from loopwright.tuning.fit import fit
 from loopwright_sim import LinearPlant, Process
 from support.commands import running, status
 
-ROUNDS, KEPT, SECONDS = 10, 3, 5
+ROUNDS, SECONDS = 9, 5
 PRIORITY, SPIN, PAGES = 40, 0.0002, 20
 POLICIES = {"normal policy": {}, "SCHED_FIFO": {"priority": PRIORITY}}
 
 
 @dataclass(frozen=True)
-class Turn:
-    p99: float
-    stolen: float  # the share of the processors' time that a hypervisor kept from us
-    drift: float = 0.0
+class Round:
+    ours: float  # the p99 of the lateness
+    peer: float
+    stolen: float  # the share of the processors' time that a hypervisor kept from this machine
+    drift: float  # how far the scans moved against a perfect 1 kHz grid
 
 
 def wake_ups() -> Iterator[Row]:
     for policy, realtime in POLICIES.items():
         with _fitting():
-            rounds = [(_cyclictest(realtime), _ours(realtime), _ours(realtime | {"spin": SPIN})) for _ in range(ROUNDS)]
-        peer, ours, spun = zip(*rounds, strict=True)
-        yield _ratio(f"p99 lateness / cyclictest, {policy}", ours, peer, 1.25)
-        yield _ratio(f"the same with the spin, {policy}", spun, peer, 0.25)
-        drift = max(abs(turn.drift) for turn in ours)
+            pairs = [(_round(realtime), _round(realtime | {"spin": SPIN})) for _ in range(ROUNDS)]
+        plain, spun = zip(*pairs, strict=True)
+        yield _ratio(f"p99 lateness / cyclictest, {policy}", plain, 1.25)
+        yield _ratio(f"the same with the spin, {policy}", spun, 0.25)
+        drift = max(abs(each.drift) for each in plain)
         yield Row(f"drift in {SECONDS} s, in ms, {policy}", f"worst of {ROUNDS}", 1e3 * drift, 0.1)
 
 
 def with_pages() -> Iterator[Row]:
     for policy, realtime in POLICIES.items():
         with _fitting():
-            rounds = [(_cyclictest(realtime, PAGES), _ours(realtime, PAGES)) for _ in range(ROUNDS)]
-        peer, ours = zip(*rounds, strict=True)
-        yield _ratio(f"p99 lateness / cyclictest, {PAGES} pages open, {policy}", ours, peer, 1.25)
+            rounds = [_round(realtime, PAGES) for _ in range(ROUNDS)]
+        yield _ratio(f"p99 lateness / cyclictest, {PAGES} pages open, {policy}", rounds, 1.25)
 
 
-def _ratio(what: str, ours: Sequence[Turn], peer: Sequence[Turn], target: float) -> Row:
-    """A turn in which the whole virtual machine stood still measures its host, so the quietest of each are compared."""
-    quiet = [sorted(turns, key=lambda turn: turn.stolen)[:KEPT] for turns in (ours, peer)]
-    kept, every = ([1e6 * median(turn.p99 for turn in turns) for turns in pair] for pair in (quiet, (ours, peer)))
-    stolen = max(turn.stolen for turns in quiet for turn in turns)
-    measured = (
-        f"{kept[0]:.0f} / {kept[1]:.0f} µs, up to {stolen:.1%} stolen; all turns {every[0]:.0f} / {every[1]:.0f} µs"
+def _ratio(what: str, rounds: Sequence[Round], target: float) -> Row:
+    """The median ratio of all rounds. The quietest is shown too: in the others, a host's stalls may hide both."""
+    quiet = min(rounds, key=lambda each: each.stolen)
+    measured = "; ".join(
+        f"{name} {1e6 * median(r.ours for r in some):.0f} / {1e6 * median(r.peer for r in some):.0f} µs, "
+        f"{median(r.stolen for r in some):.1%} stolen"
+        for name, some in (("median", rounds), ("quietest", [quiet]))
     )
-    return Row(what, measured, kept[0] / kept[1], target)
+    return Row(what, measured, median(each.ours / each.peer for each in rounds), target)
 
 
-def _stolen() -> float:
-    ticks = int(Path("/proc/stat").read_text().split()[8])
-    return ticks / os.sysconf("SC_CLK_TCK") / (os.cpu_count() or 1) / SECONDS
-
-
-def _ours(realtime: dict, pages: int = 0) -> Turn:
-    """The drift is how far the scans have moved against a perfect 1 kHz grid."""
-    with _instance(0.001, realtime, pages) as project:
+def _round(realtime: dict, pages: int = 0) -> Round:
+    with _instance(realtime, pages) as project:
         before = _stolen()
-        time.sleep(SECONDS)
+        peer = _cyclictest(realtime.get("priority"))
         now, stolen = status(project.path), _stolen() - before
         policy = os.sched_getscheduler(now["control_pid"])
         call(project.path, "flush")
@@ -86,27 +79,29 @@ def _ours(realtime: dict, pages: int = 0) -> Turn:
     assert (policy == os.SCHED_FIFO) == ("priority" in realtime), "SCHED_FIFO is not permitted; run this as root"
     turns = np.exp(2j * np.pi * (times - times[0]) / 0.001)
     drift = np.angle(turns[-1000:].mean() / turns[:1000].mean()) / (2 * np.pi) * 0.001
-    return Turn(now["timing"][0]["lateness"]["p99"], stolen, drift)
+    return Round(now["timing"][0]["lateness"]["p99"], peer, stolen, drift)
 
 
-def _cyclictest(realtime: dict, pages: int = 0) -> Turn:
-    policy = [f"--priority={realtime['priority']}", "--policy=fifo"] if realtime else ["--policy=other"]
+def _stolen() -> float:
+    ticks = int(Path("/proc/stat").read_text().split()[8])
+    return ticks / os.sysconf("SC_CLK_TCK") / (os.cpu_count() or 1) / SECONDS
+
+
+def _cyclictest(priority: int | None) -> float:
+    policy = [f"--priority={priority}", "--policy=fifo"] if priority else ["--policy=other"]
     options = ["--quiet", "--default-system", "--interval=1000", f"--duration={SECONDS}", "--histogram=50000"]
-    with _instance(0.1, realtime, pages):
-        before = _stolen()
-        printed = subprocess.run(["cyclictest", *policy, *options], capture_output=True, text=True, check=True).stdout
-        stolen = _stolen() - before
+    printed = subprocess.run(["cyclictest", *policy, *options], capture_output=True, text=True, check=True).stdout
     counts = np.cumsum([int(line.split()[1]) for line in printed.splitlines() if line[:1].isdigit()])
-    return Turn((np.searchsorted(counts, 0.99 * counts[-1]) + 1) / 1e6, stolen)  # the edge of its bin, as ours is
+    return (np.searchsorted(counts, 0.99 * counts[-1]) + 1) / 1e6  # the edge of its bin, as ours is
 
 
 @contextmanager
-def _instance(sample_time: float, realtime: dict, pages: int) -> Iterator[Project]:
+def _instance(realtime: dict, pages: int) -> Iterator[Project]:
     """`loopwright run`, with its history committed every second instead of every thirty."""
     with socket.create_server(("127.0.0.1", 0)) as free:
         address = f"127.0.0.1:{free.getsockname()[1]}"
     with (
-        plant(1, sample_time, realtime=realtime, history={"interval": 0}) as (project, _),
+        plant(1, 0.001, realtime=realtime, history={"interval": 0}) as (project, _),
         running(project.path, *(["--web", address] if pages else [])),
         _repeating(lambda: call(project.path, "flush"), pause=1.0),
         ThreadPoolExecutor(1) as browser,
