@@ -1,7 +1,8 @@
 """Wake-up lateness at 1 kHz, beside cyclictest.
 
 The two run at the same time under the same policy, so they meet the same load and the same stalls of the machine.
-Meanwhile one core fits a relay record over and over, and the service writes every sample to its history.
+Meanwhile one core fits a relay record over and over, and the service writes every sample to its history. `keep_awake`
+is on, for both: it is the setting that cyclictest makes by default.
 """
 
 import os
@@ -26,7 +27,7 @@ from loopwright.tuning.fit import fit
 from loopwright_sim import LinearPlant, Process
 from support.commands import running, status
 
-ROUNDS, SECONDS = 9, 5
+ROUNDS, SECONDS = 7, 5
 PRIORITY, SPIN, PAGES = 40, 0.0002, 20
 POLICIES = {"normal policy": {}, "SCHED_FIFO": {"priority": PRIORITY}}
 
@@ -101,7 +102,7 @@ def _instance(realtime: dict, pages: int) -> Iterator[Project]:
     with socket.create_server(("127.0.0.1", 0)) as free:
         address = f"127.0.0.1:{free.getsockname()[1]}"
     with (
-        plant(1, 0.001, realtime=realtime, history={"interval": 0}) as (project, _),
+        plant(1, 0.001, realtime=realtime | {"keep_awake": True}, history={"interval": 0}) as (project, _),
         running(project.path, *(["--web", address] if pages else [])),
         _repeating(lambda: call(project.path, "flush"), pause=1.0),
         ThreadPoolExecutor(1) as browser,

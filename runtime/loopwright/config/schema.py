@@ -128,6 +128,7 @@ class RealtimeConfig(Section):
     priority: Annotated[int, Field(ge=1, le=99)] | None = None
     cpus: list[Annotated[int, Field(ge=0, lt=4096)]] = Field(default=[])
     lock_memory: bool = False
+    keep_awake: bool = False
     spin: Annotated[float, Field(ge=0, le=0.005)] = 0.0
 
 

@@ -12,6 +12,7 @@ STACK_BYTES = 1 << 20  # the usual 8 MB a thread would all be locked into memory
 # How long one line's computing can keep another's from starting; Python's default is 5 ms. Each waiting thread wakes
 # this often, so the interval grows with the number of lines, or hundreds of them would do nothing else.
 SWITCH_INTERVAL = 0.0002
+LATENCY_DEVICE = "/dev/cpu_dma_latency"
 _MCL_CURRENT_AND_FUTURE = 3
 _CAP_IPC_LOCK = 14
 
@@ -25,14 +26,15 @@ def apply(spec: RealtimeSpec, lines: int) -> list[str]:
     threading.stack_size(STACK_BYTES)
     sys.setswitchinterval(SWITCH_INTERVAL * lines)
     if sys.platform != "linux":
-        asked = spec.priority or spec.cpus or spec.lock_memory
-        return ["realtime: priority, cpus and lock_memory need Linux; going on without them"] if asked else []
+        asked = spec.priority or spec.cpus or spec.lock_memory or spec.keep_awake
+        return ["realtime: all options but spin need Linux; going on without them"] if asked else []
     with suppress(OSError):
         Path("/proc/self/timerslack_ns").write_text("1")  # or the kernel may add 50 µs to each sleep
     refusals = (
         spec.cpus and _pin(spec.cpus),
         spec.priority and _prioritise(spec.priority),
         spec.lock_memory and _lock_memory(),
+        spec.keep_awake and _keep_awake(),
     )
     return [f"{refusal} Going on without it." for refusal in refusals if refusal]
 
@@ -69,6 +71,18 @@ def _lock_memory() -> str:
         "realtime.lock_memory: locking memory is not permitted. Grant CAP_IPC_LOCK, as the systemd unit does, or set "
         "memlock to unlimited in /etc/security/limits.conf."
     )
+
+
+def _keep_awake() -> str:
+    """Ask for a wake-up latency of 0, which lasts as long as the descriptor stays open: until this process ends."""
+    try:
+        os.write(os.open(LATENCY_DEVICE, os.O_WRONLY), bytes(4))
+    except OSError as error:
+        return (
+            f"realtime.keep_awake: cannot write to {LATENCY_DEVICE} ({error.strerror}). Give this user access to it "
+            "with a udev rule; see docs/deployment.md."
+        )
+    return ""
 
 
 def _capable(capability: int) -> bool:

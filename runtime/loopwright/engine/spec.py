@@ -125,6 +125,7 @@ class RealtimeSpec:
     priority: int | None = None
     cpus: tuple[int, ...] = ()
     lock_memory: bool = False
+    keep_awake: bool = False
     spin: float = 0.0
 
 
