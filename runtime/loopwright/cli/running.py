@@ -10,12 +10,16 @@ from contextlib import contextmanager, suppress
 from rich.console import Console
 
 from loopwright.cli.terminal import warn
+from loopwright.control.gains import Gains
 from loopwright.engine.messages import Ended, Event
+from loopwright.engine.process import SIGNALS
 from loopwright.engine.spec import UNLIMITED, Mode, Spec
 from loopwright.engine.words import between, place, safe_words
 from loopwright.errors import JobError
-from loopwright.service import systemd
+from loopwright.service import stopped, systemd
+from loopwright.service.channel import call, is_running
 from loopwright.service.instance import Instance
+from loopwright.service.project import Project
 
 LOOK_EVERY = 0.1
 PING_EVERY = 1.0
@@ -49,8 +53,7 @@ def warn_of_gaps(spec: Spec) -> None:
 @contextmanager
 def on_signals(action: Callable[[], None]) -> Iterator[None]:
     """Call `action`, which must take no lock, on each signal that asks the program to end."""
-    numbers = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT") if hasattr(signal, name)]
-    wanted = [n for n in numbers if n.name != "SIGHUP" or signal.getsignal(n) != signal.SIG_IGN]  # nohup has its way
+    wanted = [n for n in SIGNALS if n.name != "SIGHUP" or signal.getsignal(n) != signal.SIG_IGN]  # nohup has its way
     earlier = {number: signal.signal(number, lambda *_: action()) for number in wanted}
     try:
         yield
@@ -95,6 +98,16 @@ def keep_running(instance: Instance, duration: float) -> bool:
     instance.supervisor.stop()
     instance.supervisor.finished.wait()
     return left <= 0
+
+
+def apply_gains(project: Project, loop: str, gains: Gains, by: str) -> None:
+    """Through the running instance if there is one, and otherwise to the files alone."""
+    if is_running(project.path):
+        warnings = call(project.path, "change", loop=loop, by=by, gains=vars(gains))
+    else:
+        warnings = stopped.set_gains(project, loop, gains, by)
+    for warning in warnings:
+        warn(warning)
 
 
 def check_end(ended: Ended) -> None:

@@ -10,7 +10,18 @@ from loopwright.config.base import Fault, suggestion
 from loopwright.config.links import WIRE_KEYS
 from loopwright.config.points import OutputConfig, Place
 from loopwright.config.schema import Config, LoopConfig
-from loopwright.engine.spec import UNLIMITED, LinkSpec, LoopSpec, Mode, Pulses, RealtimeSpec, SafetySpec, Signal, Spec
+from loopwright.engine.spec import (
+    INPUTS,
+    UNLIMITED,
+    LinkSpec,
+    LoopSpec,
+    Mode,
+    Pulses,
+    RealtimeSpec,
+    SafetySpec,
+    Signal,
+    Spec,
+)
 from loopwright_bridge import codec
 
 DROPOUT = 5.0  # seconds that are ridden through: enough for a reconnection, or for a board to boot
@@ -55,7 +66,7 @@ class _Wiring:
     def loop(self, name: str, loop: LoopConfig) -> LoopSpec:
         dt, output, safety = loop.sample_time, loop.output, loop.safety
         inputs: dict[str, Any] = {}
-        for key in ("pv", "feedforward", "position", "interlock", "remote_setpoint", "remote_mode"):
+        for key in INPUTS:
             if place := getattr(loop, key):
                 with _under(key):
                     inputs[key] = self._signal(place.link, place, False, key if key in ("pv", "position") else None)[0]

@@ -10,6 +10,14 @@ from loopwright.control.gains import Gains
 from loopwright_bridge import Point
 
 UNLIMITED = (-math.inf, math.inf)
+INPUTS = (
+    "pv",
+    "feedforward",
+    "position",
+    "interlock",
+    "remote_setpoint",
+    "remote_mode",
+)  # the points that a loop reads
 
 
 class Mode(StrEnum):
@@ -101,8 +109,7 @@ class LoopSpec:
     @property
     def inputs(self) -> dict[str, Signal]:
         """Every point that the loop reads, by its table's name in the configuration."""
-        names = ("pv", "feedforward", "position", "interlock", "remote_setpoint", "remote_mode")
-        return {name: signal for name in names if (signal := getattr(self, name))}
+        return {name: signal for name in INPUTS if (signal := getattr(self, name))}
 
     @property
     def links(self) -> set[str]:

@@ -13,13 +13,13 @@ from loopwright.config.base import Fault, Section, suggestion
 from loopwright.config.document import describe, load, validate
 from loopwright.config.plant import PlantConfig
 from loopwright.config.schema import Config
-from loopwright.engine.spec import Spec
+from loopwright.engine.spec import INPUTS, Spec
 from loopwright.errors import InputError
 from loopwright.hil.controller import Controller
 from loopwright.hil.expectations import Expectation
 from loopwright.hil.timeline import Step
 
-POINTS = ("pv", "output", "feedforward", "position", "interlock", "remote_setpoint", "remote_mode")
+POINTS = ("pv", "output", *(name for name in INPUTS if name != "pv"))
 _WIRING_KEYS = ("link", "table", "address", "reference", "type", "order", "channel")
 
 

@@ -62,7 +62,6 @@ class Instance:
                 "status": self.status,
                 "loop": self.loop_status,
                 "change": self.change,
-                "roll_back": self.roll_back,
                 "start_test": self.start_test,
                 "abort_test": self.abort_test,
                 "test_record": lambda loop: vars(self.test_record(loop)),

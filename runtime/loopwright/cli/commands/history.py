@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option
 
 from loopwright.cli.arguments import ConfigArgument, operator
-from loopwright.cli.terminal import err, out, warn
+from loopwright.cli.terminal import err, out
 from loopwright.errors import InputError, JobError
 
 if TYPE_CHECKING:
@@ -104,18 +104,12 @@ def _named(project: "Project", loop: str | None) -> str:
 
 
 def _roll_back(project: "Project", loop: str, number: int | None) -> None:
+    from loopwright.cli.running import apply_gains
     from loopwright.engine.words import describe_gains
-    from loopwright.service import stopped
-    from loopwright.service.channel import call, is_running
 
     project.loop(loop)
     gains = project.history.gains_to_restore(loop, project.config.spec.loops[loop].gains, number)
-    if is_running(project.path):
-        warnings = call(project.path, "change", loop=loop, by=f"{operator()} (roll-back)", gains=vars(gains))
-    else:
-        warnings = stopped.set_gains(project, loop, gains, f"{operator()} (roll-back)")
-    for warning in warnings:
-        warn(warning)
+    apply_gains(project, loop, gains, f"{operator()} (roll-back)")
     out.print(f"{loop}: the gains are back at {describe_gains(gains)}")
 
 

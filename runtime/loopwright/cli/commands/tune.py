@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -37,9 +36,9 @@ def command(
 ) -> None:
     """Relay-tune a loop, through the running instance if there is one."""
     from loopwright.cli.relay import report_result, show_result
+    from loopwright.cli.running import apply_gains
     from loopwright.config.schema import TuneConfig
     from loopwright.reports import check_report_path
-    from loopwright.service import stopped
     from loopwright.service.channel import call, is_running
     from loopwright.service.project import Project
     from loopwright.service.tuning import TestSettings, gains_from
@@ -63,13 +62,7 @@ def command(
     show_result(spec, result, spec.gains, err if as_json else out)
 
     if apply:
-        by = f"{operator()} (tune, rule {result.rule})"
-        if is_running(config):
-            warnings = call(config, "change", loop=loop, by=by, gains=asdict(result.gains))
-        else:
-            warnings = stopped.set_gains(project, loop, result.gains, by)
-        for warning in warnings:
-            warn(warning)
+        apply_gains(project, loop, result.gains, f"{operator()} (tune, rule {result.rule})")
         err.print(f"The gains are saved in {config}")
     else:
         if is_running(config):
