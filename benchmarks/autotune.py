@@ -13,12 +13,12 @@ import numpy as np
 from autotune_plants import AMPLITUDE, OUTPUT_LIMITS, Case, Rig, random_batch, standard_batch
 
 from loopwright import FOPTD, Autotuner, Gains, TuningError, design
-from loopwright.tuning.analysis import margins, ultimate_point
-from loopwright.tuning.boundary import Boundary
-from loopwright.tuning.loop import Path
-from loopwright.tuning.models import Conditions
-from loopwright.tuning.reductions import IPTD, Ultimate
+from loopwright.tuning.analysis.frequency import Path
+from loopwright.tuning.analysis.margins import margins, ultimate_point
+from loopwright.tuning.analysis.reductions import IPTD, Ultimate
+from loopwright.tuning.models.plant import Conditions
 from loopwright.tuning.rules.classic import amigo, ziegler_nichols
+from loopwright.tuning.rules.ms_boundary import Boundary
 
 MS = 1.6
 GIVE_UP = 60  # ultimate periods

@@ -9,8 +9,8 @@ from random import Random
 import numpy as np
 
 from loopwright import Model
-from loopwright.tuning.analysis import ultimate_point
-from loopwright.tuning.responses import plant_response
+from loopwright.tuning.analysis.margins import ultimate_point
+from loopwright.tuning.analysis.responses import plant_response
 from loopwright_sim import LinearPlant, Process, Valve
 
 AMPLITUDE = 10.0

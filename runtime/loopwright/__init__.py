@@ -12,13 +12,18 @@ from loopwright.errors import TuningError
 
 if TYPE_CHECKING:
     from loopwright.tuning.autotuner import Autotuner
-    from loopwright.tuning.design import design
-    from loopwright.tuning.models import FOPTD, Model
+    from loopwright.tuning.design.from_model import design
+    from loopwright.tuning.models.plant import FOPTD, Model
 
 __all__ = ["FOPTD", "PID", "Autotuner", "Gains", "Model", "TuningError", "design"]
 
 # Loaded on first use, so that a program that only controls does not pay for numpy and scipy.
-_LAZY = {"Autotuner": "tuning.autotuner", "design": "tuning.design", "FOPTD": "tuning.models", "Model": "tuning.models"}
+_LAZY = {
+    "Autotuner": "tuning.autotuner",
+    "design": "tuning.design.from_model",
+    "FOPTD": "tuning.models.plant",
+    "Model": "tuning.models.plant",
+}
 
 
 def __getattr__(name: str) -> Any:

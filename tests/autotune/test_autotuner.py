@@ -9,10 +9,10 @@ import tclab
 
 from loopwright import PID, Autotuner, Gains, Model, TuningError, design
 from loopwright.errors import InputError
-from loopwright.tuning.analysis import ultimate_point
+from loopwright.tuning.analysis.margins import ultimate_point
 from loopwright.tuning.autotuner import tune_record
-from loopwright.tuning.models import Conditions
-from loopwright.tuning.record import Record
+from loopwright.tuning.models.plant import Conditions
+from loopwright.tuning.relay.record import Record
 from loopwright_sim import LinearPlant, Valve
 from support.autotune import PLAIN, tune
 

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from loopwright import Autotuner, Model, TuningError
-from loopwright.tuning.analysis import margins
+from loopwright.tuning.analysis.margins import margins
 from loopwright.tuning.relay import Phase, RelayTest
 from loopwright_sim import LinearPlant, Process
 from support.autotune import missing, tune

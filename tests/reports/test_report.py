@@ -11,8 +11,8 @@ from plotly import graph_objects
 from loopwright import Gains, Model, design
 from loopwright.errors import InputError, JobError
 from loopwright.reports import figures, write_report
-from loopwright.tuning.comparison import Comparison, predict
-from loopwright.tuning.models import Conditions, Trace
+from loopwright.tuning.design.comparison import Comparison, predict
+from loopwright.tuning.models.plant import Conditions, Trace
 from support.peers import require
 
 NAME = "</script><b>A&amp;B</b>"

@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 
 from loopwright import PID, Gains, Model, TuningError
 from loopwright.control.shaping import LowPass
-from loopwright.tuning.analysis import margins, ultimate_point
-from loopwright.tuning.models import Conditions
-from loopwright.tuning.responses import loop_response, plant_response
+from loopwright.tuning.analysis.margins import margins, ultimate_point
+from loopwright.tuning.analysis.responses import loop_response, plant_response
+from loopwright.tuning.models.plant import Conditions
 from loopwright_sim import LinearPlant
 
 LOOPS = {

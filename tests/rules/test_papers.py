@@ -7,12 +7,12 @@ from pathlib import Path
 import pytest
 
 from loopwright import Gains, Model, design
-from loopwright.tuning import reductions
-from loopwright.tuning.analysis import margins, ultimate_point
-from loopwright.tuning.boundary import Boundary
-from loopwright.tuning.loop import Path as LoopPath
-from loopwright.tuning.responses import loop_response
+from loopwright.tuning.analysis import reductions
+from loopwright.tuning.analysis.frequency import Path as LoopPath
+from loopwright.tuning.analysis.margins import margins, ultimate_point
+from loopwright.tuning.analysis.responses import loop_response
 from loopwright.tuning.rules import delta, jasim, mann
+from loopwright.tuning.rules.ms_boundary import Boundary
 
 
 def pairs(text):

@@ -9,16 +9,16 @@ from pydantic import TypeAdapter
 
 from loopwright import FOPTD, Gains, Model, TuningError, design
 from loopwright.errors import InputError
-from loopwright.tuning.analysis import margins, ultimate_point
-from loopwright.tuning.boundary import Boundary
-from loopwright.tuning.comparison import compare, predict
-from loopwright.tuning.design import Design, check_rule
-from loopwright.tuning.forms import MINUTE, gain_forms
-from loopwright.tuning.loop import Path
-from loopwright.tuning.models import Conditions
-from loopwright.tuning.reductions import half_rule, to_foptd
-from loopwright.tuning.responses import loop_response
+from loopwright.tuning.analysis.frequency import Path
+from loopwright.tuning.analysis.margins import margins, ultimate_point
+from loopwright.tuning.analysis.reductions import half_rule, to_foptd
+from loopwright.tuning.analysis.responses import loop_response
+from loopwright.tuning.design.comparison import compare, predict
+from loopwright.tuning.design.forms import MINUTE, gain_forms
+from loopwright.tuning.design.from_model import Design, check_rule
+from loopwright.tuning.models.plant import Conditions
 from loopwright.tuning.rules.catalogue import RULES
+from loopwright.tuning.rules.ms_boundary import Boundary
 
 LAG = Model([2], [10, 1], 2)
 TWO_LAGS = Model([2], [24, 11, 1], 2)

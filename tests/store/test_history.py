@@ -17,7 +17,7 @@ from loopwright.errors import InputError
 from loopwright.store import database, writer
 from loopwright.store.history import History, Remembered
 from loopwright.store.writer import Writer
-from loopwright.tuning.record import Record
+from loopwright.tuning.relay.record import Record
 
 NOW = float(int(time.time()))
 AWKWARD = "o'ven\"; DROP TABLE loops; --"

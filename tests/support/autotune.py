@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 from loopwright import Autotuner, Model
-from loopwright.tuning.analysis import margins
+from loopwright.tuning.analysis.margins import margins
 from loopwright_sim import LinearPlant, Process
 
 PLAIN = Model([2], [20, 1], 4)

@@ -22,7 +22,7 @@ from loopwright.reports import write_report
 from loopwright.service.channel import call
 from loopwright.service.tuning import TestSettings, fit_notes, is_far
 from loopwright.store.history import record_from
-from loopwright.tuning.record import Record
+from loopwright.tuning.relay.record import Record
 from loopwright.tuning.result import TuneResult
 
 CONNECT_WAIT = 6.0  # an Arduino may take 4 s to boot

@@ -11,7 +11,7 @@ from loopwright.plugins import load_object
 if TYPE_CHECKING:
     from collections.abc import Mapping, Sequence
 
-    from loopwright.tuning.design import UserRule
+    from loopwright.tuning.design.from_model import UserRule
     from loopwright.tuning.rules.catalogue import Options
 
 RULE_HELP = (
@@ -35,7 +35,7 @@ def parse_rule(
     base_dir: Path | str = ".",
 ) -> "tuple[str | UserRule, Options]":
     """The rule, loaded if it is the user's own, and its checked options: `pairs` of KEY=VALUE over `defaults`."""
-    from loopwright.tuning.design import check_rule
+    from loopwright.tuning.design.from_model import check_rule
 
     given: dict[str, object] = {}
     for pair in pairs or ():

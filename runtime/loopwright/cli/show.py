@@ -6,10 +6,10 @@ from rich.console import Console
 
 from loopwright.cli.terminal import out, warn
 from loopwright.control.gains import Gains
-from loopwright.tuning import wording
-from loopwright.tuning.comparison import Comparison, predict, step_sizes
-from loopwright.tuning.design import Design
-from loopwright.tuning.forms import spans_of
+from loopwright.tuning.design import wording
+from loopwright.tuning.design.comparison import Comparison, predict, step_sizes
+from loopwright.tuning.design.forms import spans_of
+from loopwright.tuning.design.from_model import Design
 
 HEADING_WIDTH = 16
 

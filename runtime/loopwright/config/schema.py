@@ -62,7 +62,7 @@ class TuneConfig(Section):
 
     @model_validator(mode="after")
     def _check(self, info: ValidationInfo) -> Self:
-        from loopwright.tuning.design import check_rule
+        from loopwright.tuning.design.from_model import check_rule
 
         if info.context:
             self._folder = folder(info)

@@ -13,7 +13,7 @@ from loopwright.engine.safety import Guard
 from loopwright.engine.spec import Cause, LoopSpec, Mode, Trip
 from loopwright.engine.trial import Trial
 from loopwright.engine.words import amount
-from loopwright.tuning.record import Record
+from loopwright.tuning.relay.record import Record
 
 
 class Loop:

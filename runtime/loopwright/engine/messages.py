@@ -6,7 +6,7 @@ from enum import StrEnum
 from loopwright.control.gains import Gains
 from loopwright.engine.spec import Mode, Trip
 from loopwright.engine.timing import Timing
-from loopwright.tuning.record import Record
+from loopwright.tuning.relay.record import Record
 
 Sample = tuple[str, float, float, float, float]  # loop, time, PV, working setpoint, output
 

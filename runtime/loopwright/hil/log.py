@@ -8,7 +8,7 @@ import numpy as np
 from loopwright.engine.messages import Event, Sample
 from loopwright.hil.bench import Bench
 from loopwright.hil.result import Trend
-from loopwright.tuning.record import Record
+from loopwright.tuning.relay.record import Record
 
 RAMP = "the scenario's ramp"  # which changes a setpoint on every sample, and would drown all other events
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from loopwright.engine.messages import Event
 from loopwright.hil.way import Way
-from loopwright.tuning.models import Floats
+from loopwright.tuning.models.plant import Floats
 
 MAX_TRIPS_SHOWN = 3  # a loop that resumes by itself may trip again and again
 

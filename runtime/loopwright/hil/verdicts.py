@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from loopwright.engine.words import amount
 from loopwright.hil.expectations import Expectation
 from loopwright.hil.result import Check, Trend
-from loopwright.tuning.models import Floats
+from loopwright.tuning.models.plant import Floats
 
 SETTLING_BAND = 0.05  # of the step, as the tuning papers and `loopwright design` have it
 FEWEST_READINGS = 0.5  # of a rig's samples in a window; with fewer, the gaps could hide anything

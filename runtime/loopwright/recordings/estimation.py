@@ -8,10 +8,10 @@ import numpy as np
 from loopwright.errors import InputError, TuningError
 from loopwright.recordings.numbers import Floats
 from loopwright.recordings.sampling import Samples
+from loopwright.tuning.analysis.reductions import to_foptd
+from loopwright.tuning.analysis.responses import plant_response
 from loopwright.tuning.fit import Fit, fit
-from loopwright.tuning.models import FOPTD, Model
-from loopwright.tuning.reductions import to_foptd
-from loopwright.tuning.responses import plant_response
+from loopwright.tuning.models.plant import FOPTD, Model
 from loopwright.tuning.verdict import SIGN_EVIDENCE
 
 _GOOD = 0.8  # of `Estimation.explained`

@@ -11,10 +11,10 @@ from loopwright.recordings.sampling import usual_interval
 from loopwright.recordings.stretches import estimate
 from loopwright.recordings.verdict import cautions, check_model, check_movement
 from loopwright.tuning.autotuner import USUAL_SPAN, design_on_fit
-from loopwright.tuning.design import Design, UserRule
-from loopwright.tuning.models import Conditions, Trace
+from loopwright.tuning.design.from_model import Design, UserRule
+from loopwright.tuning.design.wording import figure
+from loopwright.tuning.models.plant import Conditions, Trace
 from loopwright.tuning.rules.catalogue import Options
-from loopwright.tuning.wording import figure
 
 _MOST_DRAWN = 20_000  # rows; a chart has fewer pixels
 _ROLES = {"date": "date", "time": "time", "op": "output", "pv": "PV"}

@@ -12,9 +12,9 @@ from numpy.typing import NDArray
 from loopwright.errors import TuningError
 from loopwright.recordings.estimation import Estimation, distance, estimation
 from loopwright.recordings.sampling import Samples
+from loopwright.tuning.analysis.reductions import to_foptd
 from loopwright.tuning.fit import Fit
 from loopwright.tuning.fit.problem import Start
-from loopwright.tuning.reductions import to_foptd
 from loopwright.tuning.verdict import SIGN_EVIDENCE
 
 _REST_MISFIT = 0.02  # of the PV's variance, beyond its noise: what a start at rest may leave unexplained

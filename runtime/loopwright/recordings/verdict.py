@@ -6,9 +6,9 @@ from loopwright.errors import TuningError
 from loopwright.recordings.estimation import Estimation, step_response
 from loopwright.recordings.feedback import feedback
 from loopwright.recordings.reader import Recording
-from loopwright.tuning.design import WARN_MS
+from loopwright.tuning.design.from_model import WARN_MS
+from loopwright.tuning.design.wording import figure
 from loopwright.tuning.verdict import SIGN_EVIDENCE
-from loopwright.tuning.wording import figure
 
 _POOR = 0.5  # of the PV's variance: in closed loop, a fit that explains less is following the disturbance
 _FAIR = 0.9  # below this the user should look at the fit

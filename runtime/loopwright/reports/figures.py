@@ -9,12 +9,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from loopwright.control.gains import Gains
-from loopwright.tuning.analysis import open_loop
-from loopwright.tuning.comparison import Comparison
-from loopwright.tuning.design import WARN_MS, Design
-from loopwright.tuning.loop import Path
-from loopwright.tuning.models import Floats, Trace
-from loopwright.tuning.responses import Response
+from loopwright.tuning.analysis.frequency import Path
+from loopwright.tuning.analysis.margins import open_loop
+from loopwright.tuning.analysis.responses import Response
+from loopwright.tuning.design.comparison import Comparison
+from loopwright.tuning.design.from_model import WARN_MS, Design
+from loopwright.tuning.models.plant import Floats, Trace
 
 Figure = dict[str, Any]
 

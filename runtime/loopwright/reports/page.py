@@ -10,9 +10,9 @@ from loopwright.control.gains import Gains
 from loopwright.errors import InputError, JobError
 from loopwright.reports.markup import Markup, tag
 from loopwright.reports.sections import Sections
-from loopwright.tuning.comparison import Comparison, compare
-from loopwright.tuning.design import Design
-from loopwright.tuning.models import Trace
+from loopwright.tuning.design.comparison import Comparison, compare
+from loopwright.tuning.design.from_model import Design
+from loopwright.tuning.models.plant import Trace
 
 # The page may load nothing and send nothing.
 POLICY = "default-src 'none'; script-src 'unsafe-inline'; style-src 'unsafe-inline'; img-src data: blob:"

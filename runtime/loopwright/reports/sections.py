@@ -6,14 +6,14 @@ from collections.abc import Callable, Iterable
 from loopwright.control.gains import FILTER_N, Gains
 from loopwright.reports import figures
 from loopwright.reports.markup import Markup, chart, row, table, tag
-from loopwright.tuning import wording
-from loopwright.tuning.analysis import Margins
-from loopwright.tuning.comparison import Comparison, predict, step_sizes
-from loopwright.tuning.design import Design
-from loopwright.tuning.forms import spans_of
-from loopwright.tuning.models import Trace
-from loopwright.tuning.responses import Indices, loop_response
-from loopwright.tuning.wording import figure, time_text
+from loopwright.tuning.analysis.margins import Margins
+from loopwright.tuning.analysis.responses import Indices, loop_response
+from loopwright.tuning.design import wording
+from loopwright.tuning.design.comparison import Comparison, predict, step_sizes
+from loopwright.tuning.design.forms import spans_of
+from loopwright.tuning.design.from_model import Design
+from loopwright.tuning.design.wording import figure, time_text
+from loopwright.tuning.models.plant import Trace
 
 NEW, PRESENT = "new gains", "present gains"
 PAST_SETTLING = 1.6  # a chart runs this many settling times, to show that the response stays settled

@@ -17,7 +17,7 @@ from loopwright.service.channel import Claim
 from loopwright.service.live import Live, LiveLoop
 from loopwright.service.project import Project
 from loopwright.service.supervisor import Supervisor
-from loopwright.tuning.record import Record
+from loopwright.tuning.relay.record import Record
 
 UNSHOWN_EVENTS = 5000  # wait for a terminal that is paused; after that the oldest are only in the history
 

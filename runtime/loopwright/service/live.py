@@ -9,7 +9,7 @@ from loopwright.engine.messages import LinkStatus, LoopStatus, Sample, State
 from loopwright.engine.spec import LoopSpec, Mode, Spec
 from loopwright.engine.timing import Timing
 from loopwright.store.writer import BATCH_EVERY
-from loopwright.tuning.record import Record
+from loopwright.tuning.relay.record import Record
 
 RECENT_SAMPLES = 200_000  # for all loops together: about 40 MB
 RECENT_PER_LOOP = 6000

@@ -11,9 +11,9 @@ from loopwright.engine.spec import LoopSpec, Mode, Spec
 from loopwright.engine.words import amount
 from loopwright.errors import JobError
 from loopwright.tuning.autotuner import tune_record
-from loopwright.tuning.design import UserRule
-from loopwright.tuning.models import Conditions
-from loopwright.tuning.record import Record
+from loopwright.tuning.design.from_model import UserRule
+from loopwright.tuning.models.plant import Conditions
+from loopwright.tuning.relay.record import Record
 from loopwright.tuning.result import TuneResult
 
 AMPLITUDE_SHARE = 0.1  # of the output's span: clear of the noise on most plants, and gentle on all

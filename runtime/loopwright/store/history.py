@@ -12,7 +12,7 @@ from loopwright.engine.messages import Event
 from loopwright.engine.spec import Cause, Mode, Trip
 from loopwright.errors import InputError
 from loopwright.store.database import reading
-from loopwright.tuning.record import Record
+from loopwright.tuning.relay.record import Record
 
 Row = tuple[float, float | None, float | None, float | None]  # time, PV, setpoint, output; None where there was none
 

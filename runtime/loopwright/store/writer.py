@@ -16,7 +16,7 @@ from loopwright.engine.messages import Event, Sample
 from loopwright.engine.spec import Trip
 from loopwright.errors import InputError
 from loopwright.store.database import open_to_write
-from loopwright.tuning.record import Record
+from loopwright.tuning.relay.record import Record
 
 BATCH_EVERY = 30.0  # an SD card wears by the commit far more than by the byte
 PRUNE_EVERY = 300.0

@@ -9,14 +9,14 @@ import numpy as np
 
 from loopwright.errors import TuningError
 from loopwright.tuning import verdict
-from loopwright.tuning.analysis import ultimate_point
-from loopwright.tuning.design import Design, UserRule, check_rule, design
+from loopwright.tuning.analysis.margins import ultimate_point
+from loopwright.tuning.design.from_model import Design, UserRule, check_rule, design
+from loopwright.tuning.design.uncertainty import PlausiblePlants, eased, output_noise
 from loopwright.tuning.fit import Estimate, Fit, fit, standard_error
-from loopwright.tuning.hedge import Doubts, hedged, output_noise
-from loopwright.tuning.models import FOPTD, Conditions, Model, Trace
-from loopwright.tuning.record import Record
+from loopwright.tuning.models.plant import FOPTD, Conditions, Model, Trace
 from loopwright.tuning.relay import RelayTest
 from loopwright.tuning.relay.experiment import LISTEN
+from loopwright.tuning.relay.record import Record
 from loopwright.tuning.result import TuneResult
 from loopwright.tuning.rules.catalogue import Options
 
@@ -124,11 +124,11 @@ def design_on_fit(
     """The rule's design, its highest Ms on any plant that the fit cannot rule out, and the ultimate point."""
     ultimate = _ultimate(found, dt)
     chosen = design(found.model, rule, conditions=conditions, foptd=foptd, **options)
-    doubts = Doubts(found.model, found.plausible, conditions)
+    plants = PlausiblePlants(found.model, found.plausible, conditions)
     if rule == "robust":
         most_noise = math.inf if ultimate.own else NOISE_BUDGET * span
-        chosen = hedged(chosen, doubts, float(options.get("ms", DEFAULT_MS)), most_noise)
-    worst_ms = max(doubts.worst(chosen.gains)[0], chosen.margins.ms)
+        chosen = eased(chosen, plants, float(options.get("ms", DEFAULT_MS)), most_noise)
+    worst_ms = max(plants.worst(chosen.gains)[0], chosen.margins.ms)
     return replace(chosen, ku=ultimate.ku.value, pu=ultimate.pu.value), worst_ms, ultimate
 
 

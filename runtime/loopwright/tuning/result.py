@@ -3,9 +3,9 @@
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
-from loopwright.tuning.design import Design
+from loopwright.tuning.design.from_model import Design
 from loopwright.tuning.fit import Estimate
-from loopwright.tuning.models import Trace
+from loopwright.tuning.models.plant import Trace
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from itertools import pairwise
 from loopwright.errors import TuningError
 from loopwright.tuning.fit import Fit
 from loopwright.tuning.fit.problem import Start
-from loopwright.tuning.record import Record
+from loopwright.tuning.relay.record import Record
 from loopwright.tuning.result import TuneResult
 
 SIGN_EVIDENCE = 5.0  # odds of 150 to 1

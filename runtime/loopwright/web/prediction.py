@@ -6,11 +6,11 @@ from loopwright.control.gains import Gains
 from loopwright.engine.spec import LoopSpec
 from loopwright.reports import figures
 from loopwright.service.tuning import fit_notes
-from loopwright.tuning.analysis import Margins
-from loopwright.tuning.comparison import predict, step_sizes
-from loopwright.tuning.responses import Response
+from loopwright.tuning.analysis.margins import Margins
+from loopwright.tuning.analysis.responses import Response
+from loopwright.tuning.design.comparison import predict, step_sizes
+from loopwright.tuning.design.wording import angle_text, figure, stages, time_text
 from loopwright.tuning.result import TuneResult
-from loopwright.tuning.wording import angle_text, figure, stages, time_text
 
 # The report's colours, as the page's greys: here, colour means that something is abnormal.
 GREYS = {figures.BLUE: "#1b2026", figures.ORANGE: "#68717b", figures.GREY: "#aab0b7", figures.RED: "#aab0b7"}

@@ -11,8 +11,8 @@ from loopwright.engine.words import amount, between, place
 from loopwright.errors import InputError, JobError, TuningError
 from loopwright.service.instance import Instance
 from loopwright.service.tuning import TestSettings, gains_from, is_far
-from loopwright.tuning.design import UserRule, check_rule
-from loopwright.tuning.record import Record
+from loopwright.tuning.design.from_model import UserRule, check_rule
+from loopwright.tuning.relay.record import Record
 from loopwright.tuning.rules.catalogue import RULES, Options
 from loopwright.web.inputs import Test, Wish
 from loopwright.web.prediction import prediction

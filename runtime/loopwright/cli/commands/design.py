@@ -34,10 +34,10 @@ def command(
     """
     from loopwright.cli.show import show_comparison, show_design, show_forms
     from loopwright.reports import check_report_path, write_report
-    from loopwright.tuning import comparison
-    from loopwright.tuning.design import design
-    from loopwright.tuning.forms import MINUTE, gain_forms, spans_of
-    from loopwright.tuning.models import Conditions, Model
+    from loopwright.tuning.design import comparison
+    from loopwright.tuning.design.forms import MINUTE, gain_forms, spans_of
+    from loopwright.tuning.design.from_model import design
+    from loopwright.tuning.models.plant import Conditions, Model
 
     chosen, options = parse_rule(rule, option)
     model = Model(_numbers("--num", num), _numbers("--den", den), delay)

@@ -47,7 +47,7 @@ def command(
     from loopwright.recordings.identify import identify
     from loopwright.recordings.reader import read_recording
     from loopwright.reports import check_report_path, write_report
-    from loopwright.tuning.models import Conditions
+    from loopwright.tuning.models.plant import Conditions
 
     chosen, options = parse_rule(rule, option)
     Conditions(dt=dt)  # refuses a bad value before a long file is read

@@ -15,7 +15,7 @@ from loopwright.errors import InputError, JobError, TuningError
 if TYPE_CHECKING:
     from loopwright.service.project import Project
     from loopwright.service.tuning import TestSettings
-    from loopwright.tuning.record import Record
+    from loopwright.tuning.relay.record import Record
     from loopwright.tuning.result import TuneResult
 
     Fit = Callable[[Record, float | None], TuneResult]

@@ -15,7 +15,7 @@ from loopwright.tuning.fit.search import Entry, search
 from loopwright.tuning.fit.simulate import expand
 from loopwright.tuning.fit.spread import REACH, neighbours, numerator_covariance
 from loopwright.tuning.fit.structures import FIRST, Array
-from loopwright.tuning.models import FOPTD, Model
+from loopwright.tuning.models.plant import FOPTD, Model
 
 FEWEST_READINGS = 15  # about twice the parameters of the simplest model with a free start
 MOST_POINTS = 1500  # a longer record is averaged down to this, which bounds the time that the search takes

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from loopwright.tuning.models import FOPTD, Model
+from loopwright.tuning.models.plant import FOPTD, Model
 
 
 @dataclass(frozen=True)

@@ -9,12 +9,12 @@ import numpy as np
 
 from loopwright.tuning.fit import structures as kinds
 from loopwright.tuning.fit.cleaning import without_spikes
+from loopwright.tuning.fit.extensions import likeliest_curve, likeliest_load
 from loopwright.tuning.fit.problem import Problem, Solution, Start
 from loopwright.tuning.fit.structures import Array, Structure
-from loopwright.tuning.fit.suspects import likeliest_curve, likeliest_load
 from loopwright.tuning.fit.valve import likeliest_valve
 
-Suspect = Callable[[Problem, list[Solution], float], Problem | None]
+Extension = Callable[[Problem, list[Solution], float], Problem | None]
 
 WANDERS = (0.0, *np.geomspace(1e-4, 100.0, 13).tolist())
 WANDER_EVIDENCE = 3.0  # in chi-squared: what the random walk must gain before it is believed
@@ -59,9 +59,9 @@ def search(
     found = [problem.solve(old.structure, old.shape) for old in found]
     best, dead_band = leading(problem, found), 0.0
     if not foptd_only:
-        suspects: list[Suspect] = [] if operating is None else [partial(likeliest_curve, since=operating)]
-        for suspect in suspects + [likeliest_load] * fit_wander:
-            if changed := _suspected(suspect, best, found):
+        extensions: list[Extension] = [] if operating is None else [partial(likeliest_curve, since=operating)]
+        for extension in extensions + [likeliest_load] * fit_wander:
+            if changed := _extended(extension, best, found):
                 problem = changed.assuming(wander=problem.wander)
                 found = _explore(problem, foptd_only)
                 best = leading(problem, found)
@@ -70,15 +70,15 @@ def search(
     return _ranked(problem, best.solution, found, starts, fit_wander), dead_band
 
 
-def _suspected(suspect: Suspect, best: Entry, found: list[Solution]) -> Problem | None:
-    """Nothing is suspected where a simple model explains the record by itself."""
+def _extended(extension: Extension, best: Entry, found: list[Solution]) -> Problem | None:
+    """No extension is tried where a simple model explains the record by itself."""
     problem, structure = best.problem, best.solution.structure
     if not (structure.zero or structure.order == 3 or problem.wander):
         return None
     simple = [
         min((old for old in found if old.structure is kind), key=problem.score) for kind in (kinds.FIRST, kinds.SECOND)
     ]
-    return suspect(problem, [problem.solve(old.structure, old.shape) for old in simple], best.score)
+    return extension(problem, [problem.solve(old.structure, old.shape) for old in simple], best.score)
 
 
 def _ranked(

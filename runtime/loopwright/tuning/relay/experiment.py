@@ -7,11 +7,11 @@ from enum import StrEnum
 from functools import partial
 
 from loopwright.errors import TuningError
-from loopwright.tuning.record import Record
 from loopwright.tuning.relay.approach import Approach, Arrival
 from loopwright.tuning.relay.bounds import checked_bounds
 from loopwright.tuning.relay.cycles import Cycles
 from loopwright.tuning.relay.probe import RESTLESS, Answer, Probe
+from loopwright.tuning.relay.record import Record
 from loopwright.tuning.relay.schedule import FEWEST_LEGS, Schedule
 from loopwright.tuning.relay.settling import Settling, was_moving
 from loopwright.tuning.relay.signals import Sensor, Series

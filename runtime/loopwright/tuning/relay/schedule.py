@@ -3,12 +3,12 @@
 from collections.abc import Generator
 
 from loopwright.tuning.relay.cycles import Cycles
+from loopwright.tuning.relay.rough_model import needs_slow_movement
 from loopwright.tuning.relay.signals import Sensor, Series
-from loopwright.tuning.relay.sketch import needs_slow_movement
 
 FEWEST_LEGS = 3  # with the probe, two whole cycles
 BRIEF_PROBE = 0.4  # of a period: a probe this short has shown little, and a further leg makes up for it
-SKETCH_SAMPLES = 20  # scans over which the sketch is spread
+ROUGH_FIT_SAMPLES = 20  # scans over which the rough fit is spread
 FAR_LEGS = 4  # far from the start the plant may be another one, so these cycles must be enough by themselves
 # Slow movement comes from leaning the cycles, since weaker and slower ones would be lost in the backlash of a valve.
 LEANS = 4
@@ -28,21 +28,21 @@ class Schedule:
         self._needed = INFORMATION * (FAR_SHARE if far else 1.0)
         self._far = far  # the way to a setpoint was slow movement enough
         self._period = 0
-        self._sketch: Generator[None, None, bool] | None = None
+        self._rough_fit: Generator[None, None, bool] | None = None
         self._leaning_since = 0
 
     def step(self) -> float:
         output, legs = self.cycles.step(), self.cycles.legs
         if len(legs) < self._counted:  # the cycles have begun again
             self._counted = self._period = self._leaning_since = 0
-            self._sketch = None
-        if self._sketch:
-            self._go_on_sketching(self._sketch)
-        elif not (self._period or self._far) and len(legs) >= FEWEST_LEGS - 1 and self._time_to_sketch():
+            self._rough_fit = None
+        if self._rough_fit:
+            self._go_on_fitting(self._rough_fit)
+        elif not (self._period or self._far) and len(legs) >= FEWEST_LEGS - 1 and self._time_to_fit():
             self._period = sum(leg.end - leg.start for leg in legs[-2:])
             if legs[0].start < BRIEF_PROBE * self._period:
                 self._wanted += 1
-            self._sketch = needs_slow_movement(self._pv, self._outputs, self._period, self.cycles.sign)
+            self._rough_fit = needs_slow_movement(self._pv, self._outputs, self._period, self.cycles.sign)
         elif len(legs) != self._counted:
             self._counted = len(legs)
             if len(legs) >= FEWEST_LEGS and self._too_noisy():
@@ -51,17 +51,17 @@ class Schedule:
             self.share = min(len(legs) / self._wanted, self._lean())
         return output
 
-    def _time_to_sketch(self) -> bool:
+    def _time_to_fit(self) -> bool:
         """As late in the last leg as leaves time to finish it."""
         last = self.cycles.legs[-1]
-        return self.cycles.turned or len(self._pv) + SKETCH_SAMPLES >= last.end + 0.8 * (last.end - last.start)
+        return self.cycles.turned or len(self._pv) + ROUGH_FIT_SAMPLES >= last.end + 0.8 * (last.end - last.start)
 
-    def _go_on_sketching(self, sketch: Generator[None, None, bool]) -> None:
+    def _go_on_fitting(self, rough_fit: Generator[None, None, bool]) -> None:
         try:
-            next(sketch)
-            next(sketch)
+            next(rough_fit)
+            next(rough_fit)
         except StopIteration as verdict:
-            self._sketch = None
+            self._rough_fit = None
             self._leaning_since = len(self._pv) if verdict.value and not self.cycles.creeping else 0
 
     def _too_noisy(self) -> bool:

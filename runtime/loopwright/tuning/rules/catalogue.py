@@ -9,12 +9,12 @@ from typing import Any
 
 from loopwright.control.gains import Gains
 from loopwright.errors import InputError
-from loopwright.tuning.case import Case
 from loopwright.tuning.rules import classic, delta
 from loopwright.tuning.rules.advice import Advice
 from loopwright.tuning.rules.error_integral import error_integral
 from loopwright.tuning.rules.jasim import jasim
 from loopwright.tuning.rules.mann import mann
+from loopwright.tuning.rules.model_forms import ModelForms
 from loopwright.tuning.rules.robust import robust
 from loopwright.tuning.rules.simc import simc
 
@@ -26,7 +26,7 @@ class Rule:
     """`function` takes the model that `needs` makes, the loop's `conditions` if it names them, and its options."""
 
     function: Callable[..., Gains | Advice]
-    needs: Callable[[Case], object]
+    needs: Callable[[ModelForms], object]
     summary: str
 
     @property
@@ -35,28 +35,28 @@ class Rule:
         parameters = inspect.signature(self.function).parameters.values()
         return {p.name: p.default for p in parameters if p.kind is p.KEYWORD_ONLY}
 
-    def apply(self, case: Case, options: Options) -> Advice:
-        given = [case.conditions] if "conditions" in inspect.signature(self.function).parameters else []
-        result = self.function(self.needs(case), *given, **options)
+    def apply(self, forms: ModelForms, options: Options) -> Advice:
+        given = [forms.conditions] if "conditions" in inspect.signature(self.function).parameters else []
+        result = self.function(self.needs(forms), *given, **options)
         return result if isinstance(result, Advice) else Advice(result)
 
 
 RULES = {
-    "robust": Rule(robust, Case.model, "lowest load IAE at the asked Ms"),
-    "error-integral": Rule(error_integral, Case.one_or_two_lags, "PI fits for the lowest IAE, ITAE, ISE or ITSE"),
-    "jasim": Rule(jasim, Case.first_and_second_order, "2-DOF pole placement"),
-    "mann": Rule(mann, Case.foptd, "fastest setpoint response within the actuator's limits"),
-    "delta": Rule(delta.delta, Case.foptd, "PI with a prescribed delay margin"),
-    "pade": Rule(delta.pade, Case.foptd, "PI by pole placement on a Padé model"),
-    "prc": Rule(delta.prc, Case.model, "delay-margin PI from the reaction curve"),
-    "simc": Rule(simc, Case.half_rule_or_iptd, "Skogestad's SIMC PI"),
-    "pareto": Rule(delta.pareto, Case.model, "best PI trade of setpoint and load IAE at the asked Ms"),
-    "zn": Rule(classic.ziegler_nichols, Case.ultimate, "Ziegler-Nichols, from the ultimate point"),
-    "zn-step": Rule(classic.ziegler_nichols_step, Case.tangent, "Ziegler-Nichols, from the step response"),
-    "cohen-coon": Rule(classic.cohen_coon, Case.foptd, "Cohen-Coon"),
-    "tyreus-luyben": Rule(classic.tyreus_luyben, Case.ultimate, "Tyreus-Luyben"),
-    "lambda": Rule(classic.lambda_tuning, Case.foptd_or_iptd, "lambda tuning"),
-    "amigo": Rule(classic.amigo, Case.foptd_or_iptd, "Åström and Hägglund's AMIGO"),
+    "robust": Rule(robust, ModelForms.model, "lowest load IAE at the asked Ms"),
+    "error-integral": Rule(error_integral, ModelForms.one_or_two_lags, "PI fits for the lowest IAE, ITAE, ISE or ITSE"),
+    "jasim": Rule(jasim, ModelForms.first_and_second_order, "2-DOF pole placement"),
+    "mann": Rule(mann, ModelForms.foptd, "fastest setpoint response within the actuator's limits"),
+    "delta": Rule(delta.delta, ModelForms.foptd, "PI with a prescribed delay margin"),
+    "pade": Rule(delta.pade, ModelForms.foptd, "PI by pole placement on a Padé model"),
+    "prc": Rule(delta.prc, ModelForms.model, "delay-margin PI from the reaction curve"),
+    "simc": Rule(simc, ModelForms.half_rule_or_iptd, "Skogestad's SIMC PI"),
+    "pareto": Rule(delta.pareto, ModelForms.model, "best PI trade of setpoint and load IAE at the asked Ms"),
+    "zn": Rule(classic.ziegler_nichols, ModelForms.ultimate, "Ziegler-Nichols, from the ultimate point"),
+    "zn-step": Rule(classic.ziegler_nichols_step, ModelForms.tangent, "Ziegler-Nichols, from the step response"),
+    "cohen-coon": Rule(classic.cohen_coon, ModelForms.foptd, "Cohen-Coon"),
+    "tyreus-luyben": Rule(classic.tyreus_luyben, ModelForms.ultimate, "Tyreus-Luyben"),
+    "lambda": Rule(classic.lambda_tuning, ModelForms.foptd_or_iptd, "lambda tuning"),
+    "amigo": Rule(classic.amigo, ModelForms.foptd_or_iptd, "Åström and Hägglund's AMIGO"),
 }
 
 _WORDS = {"form": ("pi", "pid"), "mode": ("setpoint", "load"), "criterion": ("iae", "itae", "ise", "itse")}

@@ -2,8 +2,8 @@
 
 from loopwright.control.gains import Gains
 from loopwright.errors import TuningError
-from loopwright.tuning.models import FOPTD
-from loopwright.tuning.reductions import IPTD, Ultimate
+from loopwright.tuning.analysis.reductions import IPTD, Ultimate
+from loopwright.tuning.models.plant import FOPTD
 
 INTEGRATOR_LAM = 3  # dead times: gives an integrator with delay an Ms of 1.6
 

@@ -5,11 +5,11 @@ from dataclasses import replace
 
 from loopwright.control.gains import Gains
 from loopwright.errors import TuningError
-from loopwright.tuning.boundary import Boundary
-from loopwright.tuning.loop import Path
-from loopwright.tuning.models import FOPTD, Conditions, Model
-from loopwright.tuning.reductions import IPTD, reaction_curve
+from loopwright.tuning.analysis.frequency import Path
+from loopwright.tuning.analysis.reductions import IPTD, reaction_curve
+from loopwright.tuning.models.plant import FOPTD, Conditions, Model
 from loopwright.tuning.rules.advice import Advice
+from loopwright.tuning.rules.ms_boundary import Boundary
 
 CBAR, DELTA = 2.5, 1.79  # Ms 1.59 on an integrator with delay
 ZETA_CBAR = ZETA_DELTA = 2.7  # the paper's setting when zeta is the knob

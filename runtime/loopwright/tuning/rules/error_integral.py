@@ -3,8 +3,8 @@ Feedback Control Systems: PI correlations that minimise an error integral, with 
 
 from loopwright.control.gains import Gains
 from loopwright.errors import TuningError
-from loopwright.tuning.models import FOPTD
-from loopwright.tuning.reductions import SOPTD
+from loopwright.tuning.analysis.reductions import SOPTD
+from loopwright.tuning.models.plant import FOPTD
 
 # A, B, C, D of kp = A x^B / K and ti = C L x^D
 _FOPTD_SETPOINT = {

@@ -5,9 +5,9 @@ import math
 
 from loopwright.control.gains import Gains
 from loopwright.errors import TuningError
-from loopwright.tuning.analysis import margins
-from loopwright.tuning.models import FOPTD
-from loopwright.tuning.reductions import SOPTD
+from loopwright.tuning.analysis.margins import margins
+from loopwright.tuning.analysis.reductions import SOPTD
+from loopwright.tuning.models.plant import FOPTD
 from loopwright.tuning.rules.advice import Advice
 
 DEFAULT_MS = 1.7  # the default lam of the PID is the fastest that keeps to this, as the PI's default about does

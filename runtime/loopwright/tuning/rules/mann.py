@@ -7,9 +7,9 @@ from scipy.optimize import brentq
 
 from loopwright.control.gains import Gains
 from loopwright.errors import TuningError
-from loopwright.tuning.models import FOPTD, Conditions
+from loopwright.tuning.analysis.step_sizes import setpoint_step
+from loopwright.tuning.models.plant import FOPTD, Conditions
 from loopwright.tuning.rules.advice import Advice
-from loopwright.tuning.steps import setpoint_step
 
 PI_RHO = 0.51  # the highest normalised gain at which the PI overshoots less than 5 %
 TIGHT_HEADROOM = 1.1  # below this the branches with a delay let the output pass its limit

@@ -1,10 +1,10 @@
 """The default rule: the best load rejection that the asked robustness allows."""
 
 from loopwright.errors import TuningError
-from loopwright.tuning.boundary import Boundary
-from loopwright.tuning.loop import Path
-from loopwright.tuning.models import Conditions, Model
+from loopwright.tuning.analysis.frequency import Path
+from loopwright.tuning.models.plant import Conditions, Model
 from loopwright.tuning.rules.advice import Advice
+from loopwright.tuning.rules.ms_boundary import Boundary
 
 OVERSHOOT = 0.045  # leaves a little room under the 5 % that is promised
 ASSUMED_DELAY_SHARE = 0.02  # of the lag: holds the loop gain near 20, where noise and hidden lags do little harm

@@ -2,8 +2,8 @@
 
 from loopwright.control.gains import Gains
 from loopwright.errors import TuningError
-from loopwright.tuning.models import FOPTD
-from loopwright.tuning.reductions import IPTD
+from loopwright.tuning.analysis.reductions import IPTD
+from loopwright.tuning.models.plant import FOPTD
 
 
 def simc(model: FOPTD | IPTD, *, tc: float | None = None) -> Gains:

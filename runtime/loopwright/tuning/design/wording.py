@@ -4,11 +4,11 @@ import math
 from collections.abc import Callable
 
 from loopwright.control.gains import Gains
-from loopwright.tuning.analysis import Margins
-from loopwright.tuning.comparison import Candidate
-from loopwright.tuning.design import WARN_MS, Design
-from loopwright.tuning.forms import MINUTE, gain_forms
-from loopwright.tuning.responses import Indices
+from loopwright.tuning.analysis.margins import Margins
+from loopwright.tuning.analysis.responses import Indices
+from loopwright.tuning.design.comparison import Candidate
+from loopwright.tuning.design.forms import MINUTE, gain_forms
+from loopwright.tuning.design.from_model import WARN_MS, Design
 from loopwright.tuning.rules.catalogue import RULES
 
 

@@ -5,11 +5,11 @@ from typing import Any
 
 from loopwright.control.gains import Gains
 from loopwright.errors import TuningError
-from loopwright.tuning.design import WARN_MS, Design, design
-from loopwright.tuning.models import FOPTD, Conditions, Model
-from loopwright.tuning.responses import Indices, Response, loop_response
+from loopwright.tuning.analysis.responses import Indices, Response, loop_response
+from loopwright.tuning.analysis.step_sizes import load_step, setpoint_step
+from loopwright.tuning.design.from_model import WARN_MS, Design, design
+from loopwright.tuning.models.plant import FOPTD, Conditions, Model
 from loopwright.tuning.rules.catalogue import RULES, Options
-from loopwright.tuning.steps import load_step, setpoint_step
 
 
 @dataclass(frozen=True)

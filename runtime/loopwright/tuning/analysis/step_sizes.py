@@ -2,7 +2,7 @@
 
 import math
 
-from loopwright.tuning.models import FOPTD, Conditions
+from loopwright.tuning.models.plant import FOPTD, Conditions
 
 SPAN_SHARE = 0.1  # of the output's range: an everyday change, yet large enough to meet the limits
 DEAD_TIMES = 20  # a lag longer than this is all but an integrator, whose final value says nothing of everyday steps

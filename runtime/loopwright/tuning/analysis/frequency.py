@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from loopwright.control.gains import FILTER_N, Gains
-from loopwright.tuning.hold import HeldModel
-from loopwright.tuning.models import Complexes, Floats, Model
+from loopwright.tuning.models.plant import Complexes, Floats, Model
+from loopwright.tuning.models.zero_order_hold import HeldModel
 
 POINTS_PER_DECADE = 150  # finds the peak of |S| to about 1e-4 for Ms up to 2
 REACH = 1e3  # the grid runs this far beyond the slowest and the fastest corner

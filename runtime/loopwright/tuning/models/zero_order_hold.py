@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 from scipy import linalg
 
-from loopwright.tuning.models import Complexes, Floats, Model
+from loopwright.tuning.models.plant import Complexes, Floats, Model
 
 
 @dataclass(frozen=True, eq=False)

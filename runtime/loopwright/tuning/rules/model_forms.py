@@ -4,15 +4,15 @@ from dataclasses import dataclass, replace
 from typing import TypeVar
 
 from loopwright.errors import TuningError
-from loopwright.tuning.analysis import ultimate_point
-from loopwright.tuning.models import FOPTD, Conditions, Model
-from loopwright.tuning.reductions import IPTD, SOPTD, Ultimate, half_rule, reaction_curve, real_lags, to_soptd
+from loopwright.tuning.analysis.margins import ultimate_point
+from loopwright.tuning.analysis.reductions import IPTD, SOPTD, Ultimate, half_rule, reaction_curve, real_lags, to_soptd
+from loopwright.tuning.models.plant import FOPTD, Conditions, Model
 
 Reduced = TypeVar("Reduced", FOPTD, SOPTD, IPTD)
 
 
 @dataclass(frozen=True)
-class Case:
+class ModelForms:
     """A reduced model knows nothing of sampling or of the PV filter, so it gets both as added dead time."""
 
     plant: Model

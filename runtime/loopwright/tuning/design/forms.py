@@ -3,7 +3,7 @@
 import math
 
 from loopwright.control.gains import Gains
-from loopwright.tuning.models import Conditions
+from loopwright.tuning.models.plant import Conditions
 
 MINUTE = 60.0
 

@@ -10,9 +10,9 @@ from scipy import optimize
 
 from loopwright.control.gains import Gains
 from loopwright.errors import TuningError
-from loopwright.tuning.analysis import is_stable
-from loopwright.tuning.loop import Band, Path
-from loopwright.tuning.models import Complexes, Floats
+from loopwright.tuning.analysis.frequency import Band, Path
+from loopwright.tuning.analysis.margins import is_stable
+from loopwright.tuning.models.plant import Complexes, Floats
 
 SAMPLES = 2048  # points of a response in time: 60 or more to a period of the loop
 HORIZON = 12  # a response is followed for this many of the loop's slowest times, or up to twice that

@@ -7,10 +7,10 @@ import numpy as np
 
 from loopwright.control.gains import FILTER_N, Gains
 from loopwright.control.pid import PID
-from loopwright.tuning.analysis import gain_crossovers, open_loop
-from loopwright.tuning.hold import HeldModel
-from loopwright.tuning.loop import Path, filter_share
-from loopwright.tuning.models import Conditions, Floats, Model
+from loopwright.tuning.analysis.frequency import Path, filter_share
+from loopwright.tuning.analysis.margins import gain_crossovers, open_loop
+from loopwright.tuning.models.plant import Conditions, Floats, Model
+from loopwright.tuning.models.zero_order_hold import HeldModel
 
 BAND = 0.05  # rise and settling are counted to within this share of the step
 STEPS_PER_RADIAN = 50  # of the loop's crossover: keeps the indices within 1 % of the continuous loop's

@@ -6,12 +6,12 @@ from typing import Any
 
 from loopwright.control.gains import Gains
 from loopwright.errors import InputError, TuningError
-from loopwright.tuning.analysis import Margins, margins, ultimate_point
-from loopwright.tuning.case import Case
-from loopwright.tuning.models import FOPTD, Conditions, Model
-from loopwright.tuning.reductions import to_foptd
+from loopwright.tuning.analysis.margins import Margins, margins, ultimate_point
+from loopwright.tuning.analysis.reductions import to_foptd
+from loopwright.tuning.models.plant import FOPTD, Conditions, Model
 from loopwright.tuning.rules.advice import Advice
 from loopwright.tuning.rules.catalogue import Options, did_you_mean, find_rule, parse_option
+from loopwright.tuning.rules.model_forms import ModelForms
 
 UserRule = Callable[[FOPTD], Gains]
 
@@ -67,9 +67,9 @@ def design(
     checked = check_rule(rule, options)
     model, conditions = model.model if isinstance(model, FOPTD) else model, conditions or Conditions()
     _check_plant(model)
-    case = Case(model, foptd or to_foptd(model, conditions.dt), conditions)
+    forms = ModelForms(model, foptd or to_foptd(model, conditions.dt), conditions)
     name = rule if isinstance(rule, str) else getattr(rule, "__name__", type(rule).__name__)
-    advice = _apply_named(rule, case, checked) if isinstance(rule, str) else _apply_own(rule, name, case.plant_foptd)
+    advice = _apply_named(rule, forms, checked) if isinstance(rule, str) else _apply_own(rule, name, forms.plant_foptd)
     gains = advice.gains
     found = _margins(model, gains, conditions)
     if not found.stable or found.dm == 0:  # with no delay margin at all, any sampling is too slow
@@ -78,7 +78,7 @@ def design(
             "unstable. Use the rule robust, or more cautious options"
         )
     warnings = (*advice.warnings, *_warnings(name, model, gains, found, checked))
-    return Design(name, model, case.plant_foptd, *_ultimate(model, conditions.dt), gains, found, warnings, conditions)
+    return Design(name, model, forms.plant_foptd, *_ultimate(model, conditions.dt), gains, found, warnings, conditions)
 
 
 def check_rule(rule: str | UserRule, options: Mapping[str, object] | None = None) -> Options:
@@ -95,10 +95,10 @@ def check_rule(rule: str | UserRule, options: Mapping[str, object] | None = None
     return {key: parse_option(key, value) for key, value in given.items()}
 
 
-def _apply_named(name: str, case: Case, options: Options) -> Advice:
+def _apply_named(name: str, forms: ModelForms, options: Options) -> Advice:
     rule = find_rule(name)
     try:
-        return rule.apply(case, {key: value for key, value in options.items() if key in rule.defaults})
+        return rule.apply(forms, {key: value for key, value in options.items() if key in rule.defaults})
     except TuningError as error:
         raise TuningError(f"rule {name}: {error}") from None
     except (ArithmeticError, ValueError) as error:  # an extreme option overflows, or gives what `Gains` refuses

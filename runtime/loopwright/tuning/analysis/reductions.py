@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from loopwright.errors import TuningError
-from loopwright.tuning.analysis import ultimate_point
-from loopwright.tuning.models import FOPTD, Floats, Model
-from loopwright.tuning.responses import plant_response
+from loopwright.tuning.analysis.margins import ultimate_point
+from loopwright.tuning.analysis.responses import plant_response
+from loopwright.tuning.models.plant import FOPTD, Floats, Model
 
 LONG_LAG = 100  # dead times: a lag this long acts as an integrator to within 1 % at any useful crossover
 SHORT_LAG = 1e-3  # dead times: the lag that stands for none

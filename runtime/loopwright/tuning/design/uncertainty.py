@@ -8,11 +8,11 @@ import numpy as np
 
 from loopwright.control.gains import Gains
 from loopwright.errors import TuningError
-from loopwright.tuning.analysis import is_stable, margins
-from loopwright.tuning.boundary import Boundary
-from loopwright.tuning.design import Design
-from loopwright.tuning.loop import Band, Path
-from loopwright.tuning.models import Conditions, Model
+from loopwright.tuning.analysis.frequency import Band, Path
+from loopwright.tuning.analysis.margins import is_stable, margins
+from loopwright.tuning.design.from_model import Design
+from loopwright.tuning.models.plant import Conditions, Model
+from loopwright.tuning.rules.ms_boundary import Boundary
 from loopwright.tuning.rules.robust import OVERSHOOT
 
 LEEWAY = 1.1  # times the Ms asked for, on a plant two standard errors away
@@ -23,7 +23,7 @@ OVERSHOOT_PRICE = 30.0  # shares of the IAE for a share of overshoot: far more t
 NOISE_POINTS = 64  # frequencies over which the noise is summed during the search
 
 
-class Doubts:
+class PlausiblePlants:
     """The plausible plants, each ready to have many controllers tried on it."""
 
     def __init__(self, model: Model, plausible: Sequence[Model], conditions: Conditions) -> None:
@@ -44,7 +44,7 @@ def _peak(band: Band, gains: Gains) -> float:
     return float(1 / np.abs(1 + magnitude * np.exp(1j * phase)).min())
 
 
-class _Hedge(Boundary):
+class _JointBoundary(Boundary):
     """A boundary whose controllers must also lie within `others`, and have a kp of at most `most(ti, td)`."""
 
     def __init__(self, path: Path, ms: float, most: Callable[[float, float], float]) -> None:
@@ -62,7 +62,7 @@ class _Hedge(Boundary):
         return gains if all(_peak(one._band, gains) < 1.002 * one.ms for one in (self, *self.others)) else None
 
 
-def hedged(design: Design, doubts: Doubts, ms: float, most_noise: float = math.inf) -> Design:
+def eased(design: Design, plants: PlausiblePlants, ms: float, most_noise: float = math.inf) -> Design:
     """The robust rule's design, eased where it has to be.
 
     That is where a plausible plant would exceed the leeway, the output would be too noisy, or a setpoint step would
@@ -72,7 +72,7 @@ def hedged(design: Design, doubts: Doubts, ms: float, most_noise: float = math.i
     path = Path(design.model.delayed(conditions.delay), conditions.dt, conditions.pv_filter)
     noisy = output_noise(design) > most_noise
     wanting = noisy or Boundary(path, ms).least_overshoot(gains) > MOST_OVERSHOOT
-    if not wanting and doubts.worst(gains)[0] <= LEEWAY * ms:
+    if not wanting and plants.worst(gains)[0] <= LEEWAY * ms:
         return design
     band = Band(path, (np.arange(NOISE_POINTS) + 0.5) * math.pi / NOISE_POINTS / (conditions.dt or 1.0))
 
@@ -85,9 +85,9 @@ def hedged(design: Design, doubts: Doubts, ms: float, most_noise: float = math.i
         excess = max(boundary.least_overshoot(gains) - MOST_OVERSHOOT, 0.0)
         return boundary.load_iae(gains) * (1 + OVERSHOOT_PRICE * excess)
 
-    boundary = _Hedge(path, ms, most)
+    boundary = _JointBoundary(path, ms, most)
     for _ in range(ROUNDS):
-        worst, plant = doubts.worst(gains)
+        worst, plant = plants.worst(gains)
         if worst > 1.01 * LEEWAY * ms:
             boundary.others.append(Boundary(plant, LEEWAY * ms))
         elif gains is not design.gains or not wanting:

@@ -7,8 +7,8 @@ import numpy as np
 
 from loopwright.control.gains import FILTER_N, Gains
 from loopwright.errors import TuningError
-from loopwright.tuning.loop import Band, Path
-from loopwright.tuning.models import Floats, Model
+from loopwright.tuning.analysis.frequency import Band, Path
+from loopwright.tuning.models.plant import Floats, Model
 
 ZOOM = 40  # points put into each grid interval that holds a crossover or a peak
 MAX_ZOOMS = 30  # an unstable loop with a long delay has crossovers without number; the first ones decide

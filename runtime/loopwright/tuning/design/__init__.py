@@ -1,0 +1,1 @@
+"""From a model to checked gains, and how they are compared and described."""

@@ -1,0 +1,1 @@
+"""Plant models, continuous and sampled."""
