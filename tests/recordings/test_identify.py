@@ -14,10 +14,10 @@ from typer.testing import CliRunner
 from loopwright import PID, Autotuner, Gains, TuningError
 from loopwright.cli.commands.identify import command
 from loopwright.errors import InputError
-from loopwright.recordings.identify import identify
+from loopwright.identification.identify import identify
+from loopwright.identification.sampling import even_samples
 from loopwright.recordings.options import ReadOptions
 from loopwright.recordings.reader import Recording, read_recording
-from loopwright.recordings.sampling import even_samples
 from loopwright_sim import LinearPlant
 from support.commands import loopwright
 

@@ -1,1 +1,1 @@
-"""A model and gains from a recorded test or trend. Errors and warnings name the flags of `loopwright identify`."""
+"""Reading a log or an export as time, output and PV. Errors and warnings name the flags of `loopwright identify`."""

@@ -44,7 +44,7 @@ def command(
     Example: loopwright identify trend.csv --op Heater --pv Temperature
     """
     from loopwright.cli.show import HEADING_WIDTH, show_design, show_forms
-    from loopwright.recordings.identify import identify
+    from loopwright.identification.identify import identify
     from loopwright.recordings.reader import read_recording
     from loopwright.reports import check_report_path, write_report
     from loopwright.tuning.models.plant import Conditions

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from loopwright.recordings.estimation import Estimation
+from loopwright.identification.estimation import Estimation
+from loopwright.identification.sampling import usual_interval
+from loopwright.identification.stretches import estimate
+from loopwright.identification.verdict import cautions, check_model, check_movement
 from loopwright.recordings.reader import Recording
-from loopwright.recordings.sampling import usual_interval
-from loopwright.recordings.stretches import estimate
-from loopwright.recordings.verdict import cautions, check_model, check_movement
 from loopwright.tuning.autotuner import USUAL_SPAN, design_on_fit
 from loopwright.tuning.design.from_model import Design, UserRule
 from loopwright.tuning.design.wording import figure

@@ -6,8 +6,8 @@ from functools import cached_property, partial
 import numpy as np
 
 from loopwright.errors import InputError, TuningError
+from loopwright.identification.sampling import Samples
 from loopwright.recordings.numbers import Floats
-from loopwright.recordings.sampling import Samples
 from loopwright.tuning.analysis.reductions import to_foptd
 from loopwright.tuning.analysis.responses import plant_response
 from loopwright.tuning.fit import Fit, fit

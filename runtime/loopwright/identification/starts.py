@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from loopwright.errors import TuningError
-from loopwright.recordings.estimation import Estimation, distance, estimation
-from loopwright.recordings.sampling import Samples
+from loopwright.identification.estimation import Estimation, distance, estimation
+from loopwright.identification.sampling import Samples
 from loopwright.tuning.analysis.reductions import to_foptd
 from loopwright.tuning.fit import Fit
 from loopwright.tuning.fit.problem import Start

@@ -3,8 +3,8 @@
 import numpy as np
 
 from loopwright.errors import TuningError
-from loopwright.recordings.estimation import Estimation, step_response
-from loopwright.recordings.feedback import feedback
+from loopwright.identification.estimation import Estimation, step_response
+from loopwright.identification.feedback import feedback
 from loopwright.recordings.reader import Recording
 from loopwright.tuning.design.from_model import WARN_MS
 from loopwright.tuning.design.wording import figure

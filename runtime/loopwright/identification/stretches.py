@@ -3,12 +3,12 @@
 import numpy as np
 
 from loopwright.errors import TuningError
-from loopwright.recordings.estimation import LAGS_TO_SETTLE, Estimation
+from loopwright.identification.estimation import LAGS_TO_SETTLE, Estimation
+from loopwright.identification.sampling import busiest_stretch, even_samples, usual_interval
+from loopwright.identification.starts import fitted
 from loopwright.recordings.numbers import Floats
 from loopwright.recordings.options import MIN_SAMPLES
 from loopwright.recordings.reader import Recording
-from loopwright.recordings.sampling import busiest_stretch, even_samples, usual_interval
-from loopwright.recordings.starts import fitted
 from loopwright.tuning.fit.estimate import MOST_POINTS
 
 _ZOOM = 8  # each closer look is this many times shorter, so a million rows need four fits at most
