@@ -10,7 +10,7 @@ from time import sleep
 import pytest
 
 from loopwright.errors import JobError
-from loopwright.hil import player, run_scenario
+from loopwright.hil import as_plant, run_scenario
 from loopwright_bridge import LinkError, Point
 from loopwright_bridge.modbus.link import ModbusLink
 from loopwright_bridge.modbus.tcp import TcpTransport
@@ -148,7 +148,7 @@ def test_absent_controller_is_an_error(tmp_path, reach, cause):
 def test_controller_that_falls_silent_or_never_tells_of_trips_is_no_pass(
     tmp_path, monkeypatch, points, duration, cause
 ):
-    monkeypatch.setattr(player, "SILENCE", 0.5 if duration > 1 else 60)
+    monkeypatch.setattr(as_plant, "SILENCE", 0.5 if duration > 1 else 60)
     path = scenario(
         tmp_path, f"listen = {{ port = {(port := free_port())} }}", duration, "", "{ pv = [0, 99] }", points
     )

@@ -7,8 +7,8 @@ import sys
 import typer
 
 from loopwright.cli.commands import check, demo, design, history, identify, init, run, set, sim, status, test, tune
-from loopwright.cli.terminal import err
 from loopwright.errors import InputError, JobError
+from loopwright.terminal import err
 from loopwright_bridge import LinkError
 
 app = typer.Typer(

@@ -13,7 +13,6 @@ from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 from loopwright.cli.arguments import operator
 from loopwright.cli.running import LOOK_EVERY
 from loopwright.cli.show import show_design
-from loopwright.cli.terminal import err, warn
 from loopwright.control.gains import Gains
 from loopwright.engine.spec import LoopSpec
 from loopwright.engine.words import amount, between, place
@@ -22,6 +21,7 @@ from loopwright.reports import write_report
 from loopwright.service.channel import call
 from loopwright.service.tuning import TestSettings, fit_notes, is_far
 from loopwright.store.history import record_from
+from loopwright.terminal import err, warn
 from loopwright.tuning.relay.record import Record
 from loopwright.tuning.result import TuneResult
 

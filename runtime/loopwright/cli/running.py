@@ -1,4 +1,4 @@
-"""What the commands that move outputs share: the notice before, signals and events during, and the verdict after."""
+"""What the commands that move outputs share: signals, events as they come, and saving gains."""
 
 import signal
 import sys
@@ -7,47 +7,17 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
-from rich.console import Console
-
-from loopwright.cli.terminal import warn
 from loopwright.control.gains import Gains
-from loopwright.engine.messages import Ended, Event
+from loopwright.engine.messages import Event
 from loopwright.engine.process import SIGNALS
-from loopwright.engine.spec import UNLIMITED, Mode, Spec
-from loopwright.engine.words import between, place, safe_words
-from loopwright.errors import JobError
 from loopwright.service import stopped, systemd
 from loopwright.service.channel import call, is_running
 from loopwright.service.instance import Instance
 from loopwright.service.project import Project
+from loopwright.terminal import warn
 
 LOOK_EVERY = 0.1
 PING_EVERY = 1.0
-
-
-def announce(spec: Spec, console: Console) -> None:
-    """Say which outputs will move, and how far."""
-    for name, loop in spec.loops.items():
-        console.print(
-            f"{name}: will drive its output ({place(loop.output)}) {between(loop, loop.output_limits)}; "
-            f"on a trip or a stop it {safe_words(loop)}"
-        )
-        if loop.trip:
-            warn(f"{name} stays tripped until `loopwright set` with --acknowledge: {loop.trip.text}")
-        elif not loop.gains:
-            console.print(f"{name}: has no gains, so it waits in manual; `loopwright tune` finds them")
-        elif loop.mode is Mode.MANUAL and not loop.remote_mode:
-            console.print(f"{name}: waits in manual, until `loopwright set` with --mode auto")
-    warn_of_gaps(spec)
-
-
-def warn_of_gaps(spec: Spec) -> None:
-    if unlimited := [name for name, loop in spec.loops.items() if loop.pv_limits == UNLIMITED]:
-        more = f" and {len(unlimited) - 3} more" if unlimited[3:] else ""
-        warn(f"{', '.join(unlimited[:3])}{more}: without pv.limits, no PV is too high or too low to go on")
-    for name, link in spec.links.items():
-        if link.type == "tclab":
-            warn(f"{name}: a TCLab has no watchdog. If this computer or the cable fails, the heaters stay on")
 
 
 @contextmanager
@@ -108,11 +78,3 @@ def apply_gains(project: Project, loop: str, gains: Gains, by: str) -> None:
         warnings = stopped.set_gains(project, loop, gains, by)
     for warning in warnings:
         warn(warning)
-
-
-def check_end(ended: Ended) -> None:
-    """Raise JobError unless the loops stopped when asked, with every output written."""
-    lines = [f"stopped: {ended.cause}"] if ended.cause else []
-    lines += [f"{name}: THE SAFE OUTPUT COULD NOT BE WRITTEN: {cause}" for name, cause in ended.unsafe.items()]
-    if lines:
-        raise JobError("\n".join(lines))

@@ -4,8 +4,8 @@ from collections.abc import Iterable, Sequence
 
 from rich.console import Console
 
-from loopwright.cli.terminal import out, warn
 from loopwright.control.gains import Gains
+from loopwright.terminal import out, warn
 from loopwright.tuning.design import wording
 from loopwright.tuning.design.comparison import Comparison, predict, step_sizes
 from loopwright.tuning.design.forms import spans_of

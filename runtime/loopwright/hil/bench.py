@@ -18,7 +18,7 @@ from loopwright_sim import Process
 
 
 @dataclass
-class Station:
+class PlantSide:
     """One loop's plant, and the other values that a controller finds beside it, by role."""
 
     config: PlantConfig
@@ -53,27 +53,27 @@ class Bench:
 
     def __init__(self, scenario: Scenario, clock: Callable[[], float], seed: int) -> None:
         self.lock = threading.Lock()
-        self.stations: dict[str, Station] = {}
-        self.times = array("d")  # at which each station's `true_pv` was noted
+        self.plants: dict[str, PlantSide] = {}
+        self.times = array("d")  # at which each side's `true_pv` was noted
         self.random = Random(f"bench {seed}")
         self._clock, self._failure = clock, ""
         upstream, loops = scenario.upstream, scenario.spec.loops
 
-        def station(name: str) -> Station:
-            if name not in self.stations:
+        def side(name: str) -> PlantSide:
+            if name not in self.plants:
                 config, loop = scenario.plants[name], loops.get(name)
                 start = {"seed": Random(f"{seed} {config.seed} {name}").getrandbits(32)}
-                inner = station(upstream[name]).process if name in upstream else None
+                inner = side(upstream[name]).process if name in upstream else None
                 process = config.model_copy(update=start | ({"output": inner.plant.pv} if inner else {})).build()
                 if inner:
                     inner.downstream = process
                 setpoint = process.plant.pv if not loop or loop.setpoint is None else loop.setpoint
                 trips_when = loop.interlock_trips_when if loop else True
                 values = {"setpoint": setpoint, "mode": 1.0, "interlock": float(not trips_when), "tripped": 0.0}
-                self.stations[name] = Station(config, process, values, trips_when)
-            return self.stations[name]
+                self.plants[name] = PlantSide(config, process, values, trips_when)
+            return self.plants[name]
 
-        self._driven = [made.process for name in scenario.names if (made := station(name)) and name not in upstream]
+        self._driven = [made.process for name in scenario.names if (made := side(name)) and name not in upstream]
 
     def catch_up(self) -> None:
         """Bring every plant to the present. Raises JobError once a plant has failed."""
@@ -82,8 +82,8 @@ class Bench:
             try:
                 for process in self._driven if times else ():
                     process.advance(now - times[-1])
-                for station in self.stations.values():
-                    station.true_pv.append(station.process.plant.pv)
+                for side in self.plants.values():
+                    side.true_pv.append(side.process.plant.pv)
             except Exception as error:  # from a user's class; the engine would take it for a failing link
                 self._failure = f"a plant failed: {type(error).__name__}: {error}"
             times.append(now)
@@ -95,27 +95,27 @@ class Bench:
         with self.lock:
             self.catch_up()
             if key == "load":
-                self.stations[loop].process.load = value
+                self.plants[loop].process.load = value
             else:
-                self.stations[loop].values[key] = value
+                self.plants[loop].values[key] = value
 
     def disturb(self, step: Step) -> None:
         """The step's faults, and its change of the plant."""
-        station = self.stations[str(step.loop)]
-        process = station.process
+        side = self.plants[str(step.loop)]
+        process = side.process
         with self.lock:
             self.catch_up()
             if step.plant is not None:
-                earlier, station.config = station.config, station.config.changed(step.plant)
-                station.config.apply(process, earlier)
+                earlier, side.config = side.config, side.config.changed(step.plant)
+                side.config.apply(process, earlier)
             if step.sensor:
                 process.fail_sensor(step.sensor.build(self.random.getrandbits(32)))
             if step.actuator:
                 process.stick(step.actuator.value) if step.actuator.fault == "stuck" else process.release()
             if step.link:
-                station.link_fault = None if step.link.fault == "ok" else step.link
+                side.link_fault = None if step.link.fault == "ok" else step.link
             if step.interlock:
-                station.values["interlock"] = float((step.interlock == "tripped") == station.trips_when)
+                side.values["interlock"] = float((step.interlock == "tripped") == side.trips_when)
 
 
 class BenchLink:
@@ -123,19 +123,19 @@ class BenchLink:
 
     def __init__(self, bench: Bench, terminals: Iterable[Terminal]) -> None:
         self._bench = bench
-        self._wires = {terminal.signal.point: (bench.stations[terminal.loop], terminal) for terminal in terminals}
-        self._stations = [bench.stations[name] for name in {terminal.loop: 0 for _, terminal in self._wires.values()}]
+        self._wires = {terminal.signal.point: (bench.plants[terminal.loop], terminal) for terminal in terminals}
+        self._plants = [bench.plants[name] for name in {terminal.loop: 0 for _, terminal in self._wires.values()}]
 
     def open(self) -> None:
-        if any(station.link_fault and station.link_fault.fault == "down" for station in self._stations):
+        if any(side.link_fault and side.link_fault.fault == "down" for side in self._plants):
             raise LinkDown("the scenario has cut the link")
 
     def read(self, points: Sequence[Point]) -> list[float]:
         self._transact()
         values = []
         for point in points:
-            station, terminal = self._wires[point]
-            raw, (low, high) = terminal.signal.raw(station.get(terminal.role)), terminal.raw_range
+            side, terminal = self._wires[point]
+            raw, (low, high) = terminal.signal.raw(side.get(terminal.role)), terminal.raw_range
             raw = low if raw < low else high if raw > high else raw
             values.append(round(raw) if terminal.signal.whole and raw == raw else raw)
         return values
@@ -153,10 +153,10 @@ class BenchLink:
 
     def _transact(self) -> None:
         self._bench.catch_up()
-        for station in self._stations:
-            if station.link_fault:
+        for side in self._plants:
+            if side.link_fault:
                 self.open()
-                if self._bench.random.random() < station.link_fault.probability:
+                if self._bench.random.random() < side.link_fault.probability:
                     raise LinkError("the scenario has lost a request")
 
 

@@ -3,37 +3,37 @@
 from loopwright.config.base import Fault
 from loopwright.engine.spec import LoopSpec
 from loopwright.hil.controller import Terminal
+from loopwright.hil.run_mode import RunMode
 from loopwright.hil.scenario import Scenario, blaming
 from loopwright.hil.timeline import DISTURBANCES, OPERATIONS, Step
-from loopwright.hil.way import Way
 
 MAX_SAMPLES = 5_000_000  # of all loops together: under a minute in virtual time, and a few hundred MB
 
 
-def check_feasible(scenario: Scenario, way: Way) -> None:
+def check_feasible(scenario: Scenario, way: RunMode) -> None:
     """Raises InputError."""
     loops = scenario.spec.loops
     with blaming(scenario.path):
         _check_tables(scenario, way)
     for index, step in enumerate(scenario.timeline):
         with blaming(scenario.path, "timeline", index):
-            if way is Way.PLANT:
+            if way is RunMode.PLANT:
                 _check_their_step(scenario, step)
             else:
                 _check_our_step(scenario, step, loops[str(step.loop)], way)
-    if way is Way.PLANT:
+    if way is RunMode.PLANT:
         _check_their_expectations(scenario)
 
 
-def sample_time(scenario: Scenario, way: Way) -> float:
+def sample_time(scenario: Scenario, way: RunMode) -> float:
     """The shortest one."""
-    if way is Way.PLANT and scenario.controller:
+    if way is RunMode.PLANT and scenario.controller:
         return scenario.controller.sample_time
     return min(loop.dt for loop in scenario.spec.loops.values())
 
 
-def _check_tables(scenario: Scenario, way: Way) -> None:
-    if way is Way.PLANT:
+def _check_tables(scenario: Scenario, way: RunMode) -> None:
+    if way is RunMode.PLANT:
         if not scenario.controller:
             raise Fault("to play the plant, the scenario has to say how the controller is reached", "controller")
         for name in scenario.names:
@@ -46,9 +46,9 @@ def _check_tables(scenario: Scenario, way: Way) -> None:
                 raise Fault(cause, "controller", "loops", name, "output")
     elif not scenario.config:
         raise Fault("there is no loop of ours to run; for the scenario's controller, use --way plant", "loops")
-    if way is Way.RIG and not scenario.config_path:
+    if way is RunMode.RIG and not scenario.config_path:
         raise Fault("a rig needs links: name a configuration here or with --config, or use --way virtual-plc", "config")
-    if way is Way.RIG and scenario.config:
+    if way is RunMode.RIG and scenario.config:
         for name, loop in scenario.config.loops.items():
             if name not in scenario.names and loop.output.loop in scenario.names:
                 raise Fault(
@@ -57,7 +57,7 @@ def _check_tables(scenario: Scenario, way: Way) -> None:
                     "expect",
                 )
     for name in scenario.names:
-        if way is not Way.RIG and name not in scenario.plants:
+        if way is not RunMode.RIG and name not in scenario.plants:
             raise Fault("this table is required, unless the scenario runs on a rig", "plants", name)
     taking_over = max((loop.dt for loop in scenario.spec.loops.values()), default=0.0)
     samples = len(scenario.names) * (scenario.duration + taking_over) / sample_time(scenario, way)
@@ -68,8 +68,8 @@ def _check_tables(scenario: Scenario, way: Way) -> None:
         )
 
 
-def _check_our_step(scenario: Scenario, step: Step, loop: LoopSpec, way: Way) -> None:
-    if way is Way.RIG:
+def _check_our_step(scenario: Scenario, step: Step, loop: LoopSpec, way: RunMode) -> None:
+    if way is RunMode.RIG:
         for key in step.actions:
             if key in DISTURBANCES:
                 raise Fault("this cannot be done to a rig; --way virtual-plc can do it in real time", key)

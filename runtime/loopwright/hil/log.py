@@ -45,5 +45,5 @@ class Log:
 
     def trend(self, loop: str, epoch: float, bench: Bench | None, units: tuple[str, str]) -> Trend:
         time, reading, setpoint, output = np.array(self._samples[loop]).reshape(-1, 4).T
-        pv = np.asarray(np.interp(time, bench.times, bench.stations[loop].true_pv)) if bench else reading
+        pv = np.asarray(np.interp(time, bench.times, bench.plants[loop].true_pv)) if bench else reading
         return Trend(np.round(time - epoch, 8), pv, reading, setpoint, output, *units)

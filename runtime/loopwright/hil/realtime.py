@@ -7,26 +7,26 @@ from itertools import count
 from time import monotonic
 from typing import Any
 
-from loopwright.cli.running import announce, check_end
-from loopwright.cli.terminal import err
 from loopwright.engine.messages import Command, Report
 from loopwright.engine.spec import LinkSpec, Signal, Spec
 from loopwright.engine.timing import Timing
 from loopwright.errors import JobError
 from loopwright.hil.bench import Bench, BenchLink, terminals_of
+from loopwright.hil.harness import Harness
 from loopwright.hil.scenario import POINTS, Scenario
 from loopwright.hil.server import LinkServer
-from loopwright.hil.stage import Stage
 from loopwright.service.instance import Instance
+from loopwright.service.notices import announce, check_end
 from loopwright.service.project import Project, refuse_tripped
 from loopwright.service.supervisor import Supervisor
+from loopwright.terminal import err
 from loopwright_bridge import Point, codec
 
 SHORTEST_TICK = 0.02  # the control process keeps the loops' time; ours only has to be good enough for a ramp
 TAKE_OVER = 10.0  # seconds, on top of three scans, for every loop to get its first readings: time for a board to boot
 
 
-class _RealTimeStage(Stage):
+class _RealTimeHarness(Harness):
     _supervisor: Supervisor
 
     def __init__(self, scenario: Scenario, tick: float) -> None:
@@ -79,7 +79,7 @@ class _RealTimeStage(Stage):
         self.warnings += [event.text for event in self.log.events if event.kind == "warning"]
 
 
-class RigStage(_RealTimeStage):
+class RigHarness(_RealTimeHarness):
     """A running instance like any other, except that its gains and setpoints are neither saved nor resumed."""
 
     def _start(self, stack: ExitStack) -> None:
@@ -97,7 +97,7 @@ class RigStage(_RealTimeStage):
         return self.scenario.spec
 
 
-class VirtualPLCStage(_RealTimeStage):
+class VirtualPLCHarness(_RealTimeHarness):
     bench: Bench
 
     def __init__(self, scenario: Scenario, tick: float, seed: int) -> None:

@@ -6,17 +6,17 @@ from pathlib import Path
 import numpy as np
 
 from loopwright.hil.result import Check, Outcome, Result, Trend, Unfinished, summary
-from loopwright.hil.way import Way
+from loopwright.hil.run_mode import RunMode
 from loopwright.reports.figures import BLUE, GREY, ORANGE, RED, Figure, axis_title, series, stacked_layout
 from loopwright.reports.markup import Markup, chart, row, table, tag
 from loopwright.reports.page import write_page
 
 MAX_EVENTS = 100  # rows for one scenario
 _WAYS = {
-    Way.SIL: "in virtual time",
-    Way.VIRTUAL_PLC: "in real time, on a virtual PLC",
-    Way.RIG: "in real time, on a rig",
-    Way.PLANT: "in real time, as the plant of another controller",
+    RunMode.SIL: "in virtual time",
+    RunMode.VIRTUAL_PLC: "in real time, on a virtual PLC",
+    RunMode.RIG: "in real time, on a rig",
+    RunMode.PLANT: "in real time, as the plant of another controller",
 }
 
 

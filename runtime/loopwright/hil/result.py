@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from loopwright.engine.messages import Event
-from loopwright.hil.way import Way
+from loopwright.hil.run_mode import RunMode
 from loopwright.tuning.models.plant import Floats
 
 MAX_TRIPS_SHOWN = 3  # a loop that resumes by itself may trip again and again
@@ -55,7 +55,7 @@ class Result:
 
     path: Path
     title: str
-    way: Way
+    way: RunMode
     checks: tuple[Check, ...]
     warnings: tuple[str, ...]  # in real time: the deadlines that were missed
     events: tuple[Event, ...] = field(repr=False)

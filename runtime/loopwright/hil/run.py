@@ -9,13 +9,13 @@ from time import monotonic
 from loopwright.config.base import suggestion
 from loopwright.engine.messages import Event
 from loopwright.errors import InputError, JobError
-from loopwright.hil.director import Director
 from loopwright.hil.feasible import check_feasible, sample_time
+from loopwright.hil.harness import Harness, VirtualHarness
 from loopwright.hil.result import Result
+from loopwright.hil.run_mode import RunMode
 from loopwright.hil.scenario import Scenario, load_scenario
-from loopwright.hil.stage import Stage, VirtualStage
+from loopwright.hil.sequencer import Sequencer
 from loopwright.hil.verdicts import judge
-from loopwright.hil.way import Way
 
 
 def run_scenario(
@@ -27,33 +27,33 @@ def run_scenario(
     ValueError for a scenario that is invalid or cannot be carried out in this way, and `JobError` for a run that could
     not be completed. A failed expectation raises nothing: look at `passed`.
     """
-    if way not in list(Way):
-        raise InputError(f'there is no way "{way}" ({suggestion(str(way), [str(known) for known in Way])})')
-    scenario = prepare(Path(path), Way(way), None if config is None else Path(config))
-    return perform(scenario, Way(way), seed)
+    if way not in list(RunMode):
+        raise InputError(f'there is no way "{way}" ({suggestion(str(way), [str(known) for known in RunMode])})')
+    scenario = prepare(Path(path), RunMode(way), None if config is None else Path(config))
+    return perform(scenario, RunMode(way), seed)
 
 
-def prepare(path: Path, way: Way, config: Path | None) -> Scenario:
+def prepare(path: Path, way: RunMode, config: Path | None) -> Scenario:
     """Read and check a scenario. Nothing is opened but files."""
     scenario = load_scenario(path, config)
     check_feasible(scenario, way)
     return scenario
 
 
-def perform(scenario: Scenario, way: Way, seed: int) -> Result:
+def perform(scenario: Scenario, way: RunMode, seed: int) -> Result:
     if any(step.tune for step in scenario.timeline):
         import_module("loopwright.service.tuning")  # too slow to load for every scenario, or in the middle of one
-    began, stage = monotonic(), _stage(scenario, way, seed)
+    began, harness = monotonic(), _harness(scenario, way, seed)
     try:
         with ExitStack() as stack:
-            epoch = stage.begin(stack)
-            director = Director(stage, epoch)
-            director.play()
+            epoch = harness.begin(stack)
+            sequencer = Sequencer(harness, epoch)
+            sequencer.run()
     except JobError as error:
         raise JobError(f"{scenario.path}: {error}") from error
-    log = stage.log
-    trends = {name: log.trend(name, epoch, stage.bench, _units(scenario, name)) for name in scenario.names}
-    checks = director.checks
+    log = harness.log
+    trends = {name: log.trend(name, epoch, harness.bench, _units(scenario, name)) for name in scenario.names}
+    checks = sequencer.checks
     for expectation in scenario.expect:
         name = str(expectation.loop)
         trips = [(max(round(at - epoch, 8), 0), cause) for at, cause in log.trips[name]]
@@ -64,25 +64,27 @@ def perform(scenario: Scenario, way: Way, seed: int) -> Result:
         title=scenario.title,
         way=way,
         checks=tuple(checks),
-        warnings=tuple(stage.warnings),
+        warnings=tuple(harness.warnings),
         events=tuple(sorted(events, key=lambda event: event.time)),
         trends=trends,
         seconds=monotonic() - began,
     )
 
 
-def _stage(scenario: Scenario, way: Way, seed: int) -> Stage:
+def _harness(scenario: Scenario, way: RunMode, seed: int) -> Harness:
     tick = sample_time(scenario, way)
-    if way is Way.SIL:
-        return VirtualStage(scenario, tick, seed)
-    from loopwright.hil import player, realtime
+    if way is RunMode.SIL:
+        return VirtualHarness(scenario, tick, seed)
+    from loopwright.hil import as_plant, realtime
 
-    if way is Way.PLANT:
+    if way is RunMode.PLANT:
         assert scenario.controller
-        return (player.ServerStage if scenario.controller.listen else player.ClientStage)(
+        return (as_plant.ServerHarness if scenario.controller.listen else as_plant.ClientHarness)(
             scenario, scenario.controller, seed
         )
-    return realtime.RigStage(scenario, tick) if way is Way.RIG else realtime.VirtualPLCStage(scenario, tick, seed)
+    return (
+        realtime.RigHarness(scenario, tick) if way is RunMode.RIG else realtime.VirtualPLCHarness(scenario, tick, seed)
+    )
 
 
 def _units(scenario: Scenario, name: str) -> tuple[str, str]:

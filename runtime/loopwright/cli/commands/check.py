@@ -4,8 +4,8 @@ import math
 from typing import TYPE_CHECKING
 
 from loopwright.cli.arguments import ConfigArgument
-from loopwright.cli.terminal import out
 from loopwright.errors import JobError
+from loopwright.terminal import out
 from loopwright_bridge import Link, LinkError, Point
 
 if TYPE_CHECKING:
@@ -16,8 +16,8 @@ Item = tuple[str, "Signal", str, tuple[float, float]]  # key, point, unit, limit
 
 def command(config: ConfigArgument) -> None:
     """Validate a configuration and read every point once. Nothing is written."""
-    from loopwright.cli.running import warn_of_gaps
     from loopwright.engine.links import build_links
+    from loopwright.service.notices import warn_of_gaps
     from loopwright.service.project import Project
 
     spec = Project.load(config).config.spec

@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
-from loopwright.cli.terminal import out, warn
 from loopwright.errors import InputError, JobError
+from loopwright.terminal import out, warn
 
 if TYPE_CHECKING:
     from loopwright.service.instance import Instance
@@ -79,7 +79,8 @@ def _perform(report: Path) -> None:
 
 
 def _serve(address: str) -> None:
-    from loopwright.cli.running import announce, keep_running, printing_events
+    from loopwright.cli.running import keep_running, printing_events
+    from loopwright.service.notices import announce
     from loopwright.web.server import WebServer
 
     with WebServer(address) as server, _oven({"gains": TIMID_GAINS}) as (instance, _):
@@ -98,8 +99,9 @@ def _serve(address: str) -> None:
 
 @contextmanager
 def _oven(settings: dict[str, Any]) -> Iterator[tuple["Instance", "Process"]]:
-    from loopwright.cli.running import check_end, on_signals
+    from loopwright.cli.running import on_signals
     from loopwright.service.instance import Instance
+    from loopwright.service.notices import check_end
     from loopwright.service.project import Project
     from loopwright_sim import LinearPlant, Process
     from loopwright_sim.plc import VirtualPLC

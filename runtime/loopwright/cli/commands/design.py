@@ -8,8 +8,8 @@ from typing import Annotated, Any
 import typer
 
 from loopwright.cli.rule_options import OptionFlags, RuleFlag, parse_rule
-from loopwright.cli.terminal import err, out, print_json
 from loopwright.errors import InputError
+from loopwright.terminal import err, out, print_json
 
 
 def command(

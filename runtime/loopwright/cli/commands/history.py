@@ -14,8 +14,8 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option
 
 from loopwright.cli.arguments import ConfigArgument, operator
-from loopwright.cli.terminal import err, out
 from loopwright.errors import InputError, JobError
+from loopwright.terminal import err, out
 
 if TYPE_CHECKING:
     from loopwright.service.project import Project

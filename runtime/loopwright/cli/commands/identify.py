@@ -6,9 +6,9 @@ from typing import Annotated, Any
 import typer
 
 from loopwright.cli.rule_options import OptionFlags, RuleFlag, parse_rule
-from loopwright.cli.terminal import err, out, print_json, warn
 from loopwright.errors import InputError, TuningError
 from loopwright.recordings.options import DateOrder, DecimalMark, ReadOptions, TimeUnit
+from loopwright.terminal import err, out, print_json, warn
 
 
 def _flag(metavar: str | None, text: str) -> Any:

@@ -6,8 +6,8 @@ from typing import Annotated
 
 from typer import Argument
 
-from loopwright.cli.terminal import out
 from loopwright.errors import InputError
+from loopwright.terminal import out
 
 
 def command(

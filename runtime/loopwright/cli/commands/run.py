@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Option
 
 from loopwright.cli.arguments import ConfigArgument
-from loopwright.cli.terminal import out, warn
 from loopwright.errors import InputError, JobError
+from loopwright.terminal import out, warn
 
 if TYPE_CHECKING:
     from loopwright.web.server import WebServer
@@ -27,8 +27,9 @@ def command(
     tls_key: Annotated[Path | None, Option(metavar="FILE", help="The certificate's private key.")] = None,
 ) -> None:
     """Run the loops until stopped, then write their safe outputs."""
-    from loopwright.cli.running import announce, check_end, keep_running, on_signals, printing_events
+    from loopwright.cli.running import keep_running, on_signals, printing_events
     from loopwright.service.instance import Instance
+    from loopwright.service.notices import announce, check_end
     from loopwright.service.project import Project
 
     if duration is not None and not duration > 0:

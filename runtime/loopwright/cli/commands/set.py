@@ -5,8 +5,8 @@ from typing import Annotated, Any, Literal
 from typer import Option
 
 from loopwright.cli.arguments import ConfigArgument, LoopArgument, operator
-from loopwright.cli.terminal import out, warn
 from loopwright.errors import InputError
+from loopwright.terminal import out, warn
 
 
 def command(

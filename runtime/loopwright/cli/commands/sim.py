@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
-from loopwright.cli.terminal import out
 from loopwright.errors import InputError, JobError
+from loopwright.terminal import out
 
 if TYPE_CHECKING:
     from loopwright_sim import Process

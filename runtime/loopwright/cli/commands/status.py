@@ -12,8 +12,8 @@ from rich.text import Text
 from typer import Option
 
 from loopwright.cli.arguments import ConfigArgument, JsonFlag
-from loopwright.cli.terminal import out, print_json
 from loopwright.errors import InputError
+from loopwright.terminal import out, print_json
 
 REFRESH = 0.5
 

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Exit, Option
 
-from loopwright.cli.terminal import err, out
 from loopwright.errors import InputError, JobError
-from loopwright.hil.way import Way
+from loopwright.hil.run_mode import RunMode
+from loopwright.terminal import err, out
 
 if TYPE_CHECKING:
     from loopwright.hil.result import Outcome
@@ -22,7 +22,7 @@ _WAYS = (
 
 def command(
     scenarios: Annotated[list[Path], Argument(metavar="SCENARIO...", help="Scenario files.", show_default=False)],
-    way: Annotated[Way, Option("--way", metavar="WAY", help=_WAYS)] = Way.SIL,
+    way: Annotated[RunMode, Option("--way", metavar="WAY", help=_WAYS)] = RunMode.SIL,
     config: Annotated[Path | None, Option(metavar="FILE", help="Take the loops from this configuration.")] = None,
     seed: Annotated[int, Option(metavar="N", help="Another seed gives other noise.")] = 0,
     junit: Annotated[Path | None, Option(metavar="FILE.xml", help="Write the results as JUnit XML.")] = None,
@@ -65,7 +65,7 @@ def command(
         raise Exit(1)
 
 
-def _run(scenarios: list["Scenario"], way: Way, seed: int) -> list["Outcome"]:
+def _run(scenarios: list["Scenario"], way: RunMode, seed: int) -> list["Outcome"]:
     from loopwright.cli.running import on_signals
     from loopwright.hil.result import Unfinished
     from loopwright.hil.run import perform
@@ -77,7 +77,7 @@ def _run(scenarios: list["Scenario"], way: Way, seed: int) -> list["Outcome"]:
             outcomes.append(Unfinished(scenario.path, f"{scenario.path}: not run, because {halted}"))
             continue
         out.print(f"{scenario.path}: {scenario.title}".removesuffix(": "), style="bold")
-        if way is not Way.SIL:
+        if way is not RunMode.SIL:
             out.print(f"  running for {scenario.duration:g} s in real time")
         try:
             with on_signals(_interrupt):
@@ -88,7 +88,7 @@ def _run(scenarios: list["Scenario"], way: Way, seed: int) -> list["Outcome"]:
                 failure := Unfinished(scenario.path, f"{scenario.path}: interrupted" if interrupted else str(error))
             )
             err.print(failure.cause, style="red")
-            if interrupted or way is Way.RIG:  # a rig in an unknown state is for a person to look at
+            if interrupted or way is RunMode.RIG:  # a rig in an unknown state is for a person to look at
                 halted = f"{scenario.path} did not finish"
             continue
         outcomes.append(result)

@@ -9,8 +9,8 @@ from typer import Option
 
 from loopwright.cli.arguments import ConfigArgument, JsonFlag, LoopArgument, operator
 from loopwright.cli.rule_options import OptionFlags, RuleFlag, parse_rule
-from loopwright.cli.terminal import err, out, print_json, warn
 from loopwright.errors import InputError, JobError, TuningError
+from loopwright.terminal import err, out, print_json, warn
 
 if TYPE_CHECKING:
     from loopwright.service.project import Project
@@ -108,9 +108,10 @@ def _tune_running(project: "Project", loop: str, settings: "TestSettings", fit: 
 
 def _tune_alone(project: "Project", loop: str, settings: "TestSettings", fit: "Fit") -> "TuneResult":
     from loopwright.cli.relay import run_test
-    from loopwright.cli.running import check_end, on_signals, warn_of_gaps
+    from loopwright.cli.running import on_signals
     from loopwright.engine.words import place, safe_words
     from loopwright.service.instance import Instance
+    from loopwright.service.notices import check_end, warn_of_gaps
     from loopwright.service.project import refuse_tripped
     from loopwright.service.tuning import alone
 

@@ -4,22 +4,22 @@ import math
 from contextlib import ExitStack, suppress
 from time import monotonic
 
-from loopwright.cli.terminal import err
 from loopwright.engine.links import build_links
 from loopwright.engine.messages import Event
 from loopwright.engine.spec import LinkSpec, Spec
 from loopwright.errors import JobError
 from loopwright.hil.bench import Bench, BenchLink
 from loopwright.hil.controller import FROM_CONTROLLER, Controller, Terminal
+from loopwright.hil.harness import Harness
 from loopwright.hil.scenario import Scenario
 from loopwright.hil.server import NAN_WORD, LinkServer
-from loopwright.hil.stage import Stage
+from loopwright.terminal import err
 from loopwright_bridge import LinkDown, LinkError, Point, codec
 
 SILENCE = 5.0  # seconds without an exchange after which the controller counts as gone, as a link of ours does
 
 
-class _PlayerStage(Stage):
+class _PlantHarness(Harness):
     bench: Bench
 
     def __init__(self, scenario: Scenario, controller: Controller, seed: int) -> None:
@@ -49,13 +49,13 @@ class _PlayerStage(Stage):
         with self.bench.lock:
             self.bench.catch_up()
             now = self.bench.times[-1]
-            for name, station in self.bench.stations.items():
-                output = station.values.get("output", station.process.output)
-                self.log.add([(name, now, station.reading, station.values["setpoint"], output)])
+            for name, side in self.bench.plants.items():
+                output = side.values.get("output", side.process.output)
+                self.log.add([(name, now, side.reading, side.values["setpoint"], output)])
                 before = len(self.log.trips[name])
-                self.log.note_trip(name, now, "its own cause" if station.values["tripped"] else None)
+                self.log.note_trip(name, now, "its own cause" if side.values["tripped"] else None)
                 if len(self.log.trips[name]) > before:
-                    self.log.add((), [Event(now, name, "trip", "tripped" if station.values["tripped"] else "resumed")])
+                    self.log.add((), [Event(now, name, "trip", "tripped" if side.values["tripped"] else "resumed")])
         self._ticks += 1
         self._missed += int(max((now - self._noted_at) / self.tick - 1, 0))
         self._noted_at = now
@@ -66,7 +66,7 @@ class _PlayerStage(Stage):
             self.warnings.append(f"missed deadlines: {self._missed} of {total} samples of the plant were skipped")
 
 
-class ServerStage(_PlayerStage):
+class ServerHarness(_PlantHarness):
     """The controller calls us, and finds the plant as it is at that moment."""
 
     _disturbed_at = -math.inf  # when the scenario last had a fault on the link
@@ -93,7 +93,7 @@ class ServerStage(_PlayerStage):
     def wait(self, until: float) -> None:
         super().wait(until)
         now, called_at = monotonic(), self._server.called_at
-        if any(station.link_fault for station in self.bench.stations.values()):
+        if any(side.link_fault for side in self.bench.plants.values()):
             self._disturbed_at = now
         # After a fault it may be backing off, so it gets as long as for its first call.
         patience = max(SILENCE, 3 * self.tick, self._first_wait if called_at <= self._disturbed_at else 0)
@@ -104,7 +104,7 @@ class ServerStage(_PlayerStage):
             )
 
 
-class ClientStage(_PlayerStage):
+class ClientHarness(_PlantHarness):
     """We call the controller once a sample: we write what it measures, then read what it has decided."""
 
     _failures = 0
@@ -130,11 +130,11 @@ class ClientStage(_PlayerStage):
             raise JobError(f"the controller cannot be reached: {error}") from None
         self._open, self._answered_at = True, monotonic()
         while not self._exchange():  # its program may need a first PV before it has an output
-            Stage.wait(self, monotonic() + self.tick)
+            Harness.wait(self, monotonic() + self.tick)
         self._failures = 0
 
     def wait(self, until: float) -> None:
-        Stage.wait(self, until)
+        Harness.wait(self, until)
         self._exchange()
         self._note()
 

@@ -1,4 +1,4 @@
-"""Carrying out a timeline on a stage."""
+"""Carrying out the steps of a timeline, each at its time."""
 
 import math
 from collections import deque
@@ -9,9 +9,9 @@ from loopwright.engine.messages import Change, Event, StartTune
 from loopwright.engine.spec import Mode
 from loopwright.engine.words import describe_gains
 from loopwright.errors import InputError, JobError
+from loopwright.hil.harness import Harness
 from loopwright.hil.log import RAMP
 from loopwright.hil.result import Check
-from loopwright.hil.stage import Stage
 from loopwright.hil.timeline import DISTURBANCES, Step
 
 BY = "the scenario"
@@ -29,59 +29,59 @@ class _Ramp:
         return self.end if share >= 1 or not self.step.over else self.start + share * (self.end - self.start)
 
 
-class Director:
+class Sequencer:
     """`checks` has the outcome of each tune, and of each step that the loop refused."""
 
-    def __init__(self, stage: Stage, epoch: float) -> None:
-        self._stage, self._epoch = stage, epoch
-        self._steps = deque(step for _, step in stage.scenario.steps)
+    def __init__(self, harness: Harness, epoch: float) -> None:
+        self._harness, self._epoch = harness, epoch
+        self._steps = deque(step for _, step in harness.scenario.steps)
         self._ramps: dict[tuple[str, str], _Ramp] = {}
         self._values: dict[tuple[str, str], float] = {}  # each loop's setpoint and load, as they were last set
         self._tunes: dict[str, Step] = {}
         self._late: list[float] = []
         self.checks: list[Check] = []
 
-    def play(self) -> None:
-        stage, steps, duration = self._stage, self._steps, self._stage.scenario.duration
-        tick, now = round(stage.tick * 1e9) / 1e9, 0.0  # as the engine rounds it
+    def run(self) -> None:
+        harness, steps, duration = self._harness, self._steps, self._harness.scenario.duration
+        tick, now = round(harness.tick * 1e9) / 1e9, 0.0  # as the engine rounds it
         while now < duration or steps:
             while steps and steps[0].at <= now:
                 self._take(steps.popleft(), now)
             if self._ramps or self._tunes:
                 self._carry_on(now)
             following = min((int(now / tick + 1e-6) + 1) * tick, steps[0].at if steps else duration)
-            stage.wait(self._epoch + following)
-            now = max(following, round(stage.clock() - self._epoch, 9))
+            harness.wait(self._epoch + following)
+            now = max(following, round(harness.clock() - self._epoch, 9))
         for step in self._tunes.values():
             self._judge(step, "tune", False, "the relay test was still running when the scenario ended")
         if self._late:
-            stage.warnings.append(
+            harness.warnings.append(
                 f"missed deadlines: {len(self._late)} step(s) came up to {max(self._late):.2f} s late"
             )
 
     def _take(self, step: Step, now: float) -> None:
-        stage, loop = self._stage, str(step.loop)
+        harness, loop = self._harness, str(step.loop)
         if disturbances := step.model_dump(include=set(DISTURBANCES), exclude_unset=True):
-            assert stage.bench
-            stage.bench.disturb(step)
-            stage.log.add((), [Event(stage.clock(), loop, "change", _in_words(disturbances))])
+            assert harness.bench
+            harness.bench.disturb(step)
+            harness.log.add((), [Event(harness.clock(), loop, "change", _in_words(disturbances))])
         for key, value in (("load", step.load), ("setpoint", step.setpoint)):
             if value is not None:
-                present = self._values.get((loop, key), 0.0 if key == "load" else stage.log.latest(loop)[1])
+                present = self._values.get((loop, key), 0.0 if key == "load" else harness.log.latest(loop)[1])
                 self._ramps[loop, key] = _Ramp(step, present, value)
                 self._move(loop, key, now)
         self._operate(step)
         if step.tune:
             self._start_tune(step)
-        late = stage.clock() - self._epoch - step.at
-        if late > LATE + stage.tick:
+        late = harness.clock() - self._epoch - step.at
+        if late > LATE + harness.tick:
             self._late.append(late)
 
     def _carry_on(self, now: float) -> None:
         for loop, key in list(self._ramps):
             self._move(loop, key, now)
         for loop in list(self._tunes):
-            if loop in self._stage.log.records:
+            if loop in self._harness.log.records:
                 self._finish_tune(self._tunes.pop(loop))
 
     def _move(self, loop: str, key: str, now: float) -> None:
@@ -89,9 +89,9 @@ class Director:
         value = self._values[loop, key] = ramp.value(now)
         if value == ramp.end:
             del self._ramps[loop, key]
-        if key == "load" or self._stage.is_remote(loop, key):
-            assert self._stage.bench
-            self._stage.bench.set(loop, key, value)
+        if key == "load" or self._harness.is_remote(loop, key):
+            assert self._harness.bench
+            self._harness.bench.set(loop, key, value)
         elif not self._order(ramp.step, key, Change(loop, setpoint=value, by=BY if value == ramp.end else RAMP)):
             self._ramps.pop((loop, key), None)
 
@@ -104,8 +104,8 @@ class Director:
 
     def _mode(self, step: Step) -> Mode | None:
         """The mode to command, unless the controller reads it from the plant's side."""
-        if step.mode and self._stage.bench and self._stage.is_remote(str(step.loop), "mode"):
-            self._stage.bench.set(str(step.loop), "mode", float(step.mode == "auto"))
+        if step.mode and self._harness.bench and self._harness.is_remote(str(step.loop), "mode"):
+            self._harness.bench.set(str(step.loop), "mode", float(step.mode == "auto"))
             return None
         return Mode(step.mode) if step.mode else None
 
@@ -115,16 +115,16 @@ class Director:
         loop = str(step.loop)
         settings = TestSettings.of(self._config(loop))
         if loop not in self._tunes:
-            self._stage.log.records.pop(loop, None)
+            self._harness.log.records.pop(loop, None)
         if self._order(step, "tune", StartTune(loop, settings.amplitude, settings.setpoint, settings.timeout, BY)):
             self._tunes[loop] = step
 
     def _finish_tune(self, step: Step) -> None:
         from loopwright.service.tuning import gains_from
 
-        loop, log = str(step.loop), self._stage.log
+        loop, log = str(step.loop), self._harness.log
         spec, tune, record = (
-            self._stage.scenario.spec.loops[loop],
+            self._harness.scenario.spec.loops[loop],
             self._config(loop).tune or TuneConfig(),
             log.records.pop(loop),
         )
@@ -138,12 +138,12 @@ class Director:
             self._judge(step, "tune", True, f"{describe_gains(gains)}, after {record.duration:.4g} s")
 
     def _config(self, loop: str) -> LoopConfig:
-        assert self._stage.scenario.config
-        return self._stage.scenario.config.loops[loop]
+        assert self._harness.scenario.config
+        return self._harness.scenario.config.loops[loop]
 
     def _order(self, step: Step, key: str, command: Change | StartTune) -> bool:
         try:
-            self._stage.command(command)
+            self._harness.command(command)
         except (InputError, JobError) as refusal:
             self._judge(step, key, False, str(refusal).removeprefix(f"{step.loop}: "))
             return False

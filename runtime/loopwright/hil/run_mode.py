@@ -1,9 +1,9 @@
-"""The ways in which a scenario can run."""
+"""How a scenario is run: the values of `--way`."""
 
 from enum import StrEnum
 
 
-class Way(StrEnum):
+class RunMode(StrEnum):
     SIL = "sil"  # our loops on the simulated plants, in virtual time
     VIRTUAL_PLC = "virtual-plc"  # our control process in real time, with the plants behind Modbus TCP on loopback
     RIG = "rig"  # our control process in real time, through the links of a configuration

@@ -1,4 +1,4 @@
-"""Where a scenario is played. The ways differ in their stage, and in nothing else."""
+"""What a scenario runs on. The run modes differ in their harness, and in nothing else."""
 
 from collections.abc import Callable
 from contextlib import ExitStack
@@ -12,7 +12,7 @@ from loopwright.hil.log import Log
 from loopwright.hil.scenario import Scenario
 
 
-class Stage:
+class Harness:
     """Real time, with nothing on it yet."""
 
     bench: Bench | None = None
@@ -39,7 +39,7 @@ class Stage:
         return bool(getattr(self.scenario.spec.loops[loop], f"remote_{key}"))
 
 
-class VirtualStage(Stage):
+class VirtualHarness(Harness):
     bench: Bench
 
     def __init__(self, scenario: Scenario, tick: float, seed: int) -> None:

@@ -1,0 +1,42 @@
+"""What a user is told before outputs move, and after they have stopped."""
+
+from rich.console import Console
+
+from loopwright.engine.messages import Ended
+from loopwright.engine.spec import UNLIMITED, Mode, Spec
+from loopwright.engine.words import between, place, safe_words
+from loopwright.errors import JobError
+from loopwright.terminal import warn
+
+
+def announce(spec: Spec, console: Console) -> None:
+    """Say which outputs will move, and how far."""
+    for name, loop in spec.loops.items():
+        console.print(
+            f"{name}: will drive its output ({place(loop.output)}) {between(loop, loop.output_limits)}; "
+            f"on a trip or a stop it {safe_words(loop)}"
+        )
+        if loop.trip:
+            warn(f"{name} stays tripped until `loopwright set` with --acknowledge: {loop.trip.text}")
+        elif not loop.gains:
+            console.print(f"{name}: has no gains, so it waits in manual; `loopwright tune` finds them")
+        elif loop.mode is Mode.MANUAL and not loop.remote_mode:
+            console.print(f"{name}: waits in manual, until `loopwright set` with --mode auto")
+    warn_of_gaps(spec)
+
+
+def warn_of_gaps(spec: Spec) -> None:
+    if unlimited := [name for name, loop in spec.loops.items() if loop.pv_limits == UNLIMITED]:
+        more = f" and {len(unlimited) - 3} more" if unlimited[3:] else ""
+        warn(f"{', '.join(unlimited[:3])}{more}: without pv.limits, no PV is too high or too low to go on")
+    for name, link in spec.links.items():
+        if link.type == "tclab":
+            warn(f"{name}: a TCLab has no watchdog. If this computer or the cable fails, the heaters stay on")
+
+
+def check_end(ended: Ended) -> None:
+    """Raise JobError unless the loops stopped when asked, with every output written."""
+    lines = [f"stopped: {ended.cause}"] if ended.cause else []
+    lines += [f"{name}: THE SAFE OUTPUT COULD NOT BE WRITTEN: {cause}" for name, cause in ended.unsafe.items()]
+    if lines:
+        raise JobError("\n".join(lines))
