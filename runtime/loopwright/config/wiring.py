@@ -7,9 +7,9 @@ from dataclasses import replace
 from typing import Any
 
 from loopwright.config.base import Fault, suggestion
-from loopwright.config.links import WIRE_KEYS
+from loopwright.config.links import WIRE_KEYS, LinkConfig
+from loopwright.config.loops import LoopConfig
 from loopwright.config.points import OutputConfig, Place
-from loopwright.config.schema import Config, LoopConfig
 from loopwright.engine.spec import (
     INPUTS,
     UNLIMITED,
@@ -30,20 +30,19 @@ POSITION_TOLERANCE = 0.05  # of the output's span; a healthy valve is calibrated
 MAX_CASCADE = 8
 
 
-def wire(config: Config) -> Spec:
+def wire(link_tables: dict[str, LinkConfig], loop_tables: dict[str, LoopConfig], realtime: RealtimeSpec) -> Spec:
     """Raises `Fault`."""
-    wiring = _Wiring(config)
+    wiring = _Wiring(link_tables, loop_tables)
     loops = {}
-    for name, loop in config.loops.items():
+    for name, loop in loop_tables.items():
         with _under("loops", name):
             loops[name] = wiring.loop(name, loop)
     links = {}
-    for name in config.links:
+    for name in link_tables:
         with _under("links", name):
             links[name] = wiring.link(name, list(loops.values()))
     for wired in loops.values():
         wiring.check_pv(wired)
-    realtime = replace(RealtimeSpec(**dict(config.realtime)), cpus=tuple(config.realtime.cpus))
     spec = Spec(links, loops, realtime).only(loops)
     spec.links.update({name: link for name, link in links.items() if link.heartbeat})
     return spec
@@ -58,8 +57,8 @@ def _under(*key: str) -> Iterator[None]:
 
 
 class _Wiring:
-    def __init__(self, config: Config) -> None:
-        self._config = config
+    def __init__(self, links: dict[str, LinkConfig], loops: dict[str, LoopConfig]) -> None:
+        self._links, self._loops = links, loops
         self._writers: dict[object, str] = {}  # who writes each register, channel or inner setpoint
         self._lines: dict[str, str] = {}  # the first link on each line
 
@@ -86,7 +85,7 @@ class _Wiring:
             gains=loop.gains.build() if loop.gains else None,
             mode=Mode.MANUAL if loop.restart == "manual" else Mode.AUTO,
             unit=loop.pv.unit,
-            output_unit=output.unit or (self._config.loops[output.loop].pv.unit if output.loop else ""),
+            output_unit=output.unit or (self._loops[output.loop].pv.unit if output.loop else ""),
             pv_limits=loop.pv.limits or UNLIMITED,
             pv_filter=loop.pv.filter,
             setpoint_ramp=loop.setpoint_ramp or math.inf,
@@ -99,7 +98,7 @@ class _Wiring:
         )
 
     def link(self, name: str, loops: list[LoopSpec]) -> LinkSpec:
-        link = self._config.links[name]
+        link = self._links[name]
         self._share_line(name)
         spec = LinkSpec(name, link.type, link.line(name), link.time_limit, link.settings)
         if link.heartbeat:
@@ -124,7 +123,7 @@ class _Wiring:
     def _signal(
         self, name: str | None, place: Place, writable: bool, default_channel: str | None
     ) -> tuple[Signal, tuple[float, float]]:
-        links = self._config.links
+        links = self._links
         if name is None:
             raise Fault(f"this key is required ({suggestion('', list(links))})", "link")
         if name not in links:
@@ -141,7 +140,7 @@ class _Wiring:
         if output.period:
             # A PWM pin, a TCLab heater or a simulated plant is on at its full value, not at 1.
             full = {"serial": min(high, 255), "tclab": high, "sim": output.limits[1]}
-            return replace(signal, scale=1 / full.get(self._config.links[signal.link].type, 1), whole=True)
+            return replace(signal, scale=1 / full.get(self._links[signal.link].type, 1), whole=True)
         if (low, high) == (0, 1):
             raise Fault("an output that is a single bit needs the period of its pulses, in seconds", "period")
         for limit in output.limits:
@@ -155,7 +154,7 @@ class _Wiring:
         return signal
 
     def _inner(self, name: str, inner_name: str, output: OutputConfig) -> str:
-        loops = self._config.loops
+        loops = self._loops
         if inner_name not in loops:
             raise Fault(f'there is no loop "{inner_name}" ({suggestion(inner_name, list(loops))})', "loop")
         chain, following = [name], output.loop
@@ -191,17 +190,17 @@ class _Wiring:
 
     def _cells(self, signal: Signal) -> list[object]:
         """Its registers or its channel, the same under any name of the device."""
-        link, point = self._config.links[signal.link], signal.point
+        link, point = self._links[signal.link], signal.point
         wire = (link.host, link.settings["port"]) if link.host else link.line(signal.link)
         cells = [point.channel] if point.channel else range(point.address, point.address + codec.width(point.type))
         return [(wire, link.settings.get("device_id"), point.table, cell) for cell in cells]
 
     def _share_line(self, name: str) -> None:
-        link = self._config.links[name]
+        link = self._links[name]
         first_name = self._lines.setdefault(link.line(name), name)
         if first_name == name:
             return
-        first = self._config.links[first_name]
+        first = self._links[first_name]
         if "rtu" not in link.type:
             raise Fault(f"links.{first_name} already uses this port", "port")
         for key in WIRE_KEYS:

@@ -9,7 +9,8 @@ from typing import Self
 from loopwright.config.base import suggestion
 from loopwright.config.document import load
 from loopwright.config.edit import staged_gains
-from loopwright.config.schema import Config, LoopConfig
+from loopwright.config.loops import LoopConfig
+from loopwright.config.schema import Config
 from loopwright.control.gains import Gains
 from loopwright.engine.spec import LoopSpec, Mode, Spec
 from loopwright.errors import InputError, JobError
