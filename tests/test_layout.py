@@ -1,8 +1,9 @@
-"""Which package may import which."""
+"""Which folder may import which, and that no files import each other in a circle."""
 
 import ast
 import subprocess
 import sys
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -10,25 +11,76 @@ import pytest
 ROOT = Path(__file__).parent.parent
 CLOCKS_AND_IO = {"time", "datetime", "socket", "sqlite3", "subprocess", "threading", "serial", "pathlib", "os"}
 
+# From the bottom up. A module belongs to the longest name that it begins with, and imports only from there or below.
+ORDER = [
+    "loopwright_bridge",
+    "loopwright_bridge.modbus",
+    "loopwright_sim",
+    *(
+        f"loopwright.{name}"
+        for name in (
+            *("errors", "plain", "plugins", "terminal", "control"),
+            *("tuning.models", "tuning.analysis", "tuning.rules", "tuning.design", "tuning.fit", "tuning.relay"),
+            *("tuning", "recordings", "identification", "reports"),
+            *("engine", "config", "store", "service", "web", "hil", "cli", "cli.commands", "cli.app", "__main__"),
+        )
+    ),
+]
+FILES = {
+    ".".join(path.relative_to(ROOT / root).with_suffix("").parts).removesuffix(".__init__"): path
+    for root in ("runtime", "sim", "firmware_bridge")
+    for path in (ROOT / root).rglob("*.py")
+}
 
-def imports(folder):
-    nodes = [node for path in (ROOT / folder).rglob("*.py") for node in ast.walk(ast.parse(path.read_text("utf-8")))]
-    assert nodes
-    plain = {alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names}
-    return plain | {node.module for node in nodes if isinstance(node, ast.ImportFrom)}
+
+def imports(module):
+    """All of them, also those inside a function or for type checking alone."""
+    found = set()
+    for node in ast.walk(ast.parse(FILES[module].read_text("utf-8"))):
+        if isinstance(node, ast.Import):
+            found |= {alias.name for alias in node.names}
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level, f"{module} has a relative import"
+            found |= {name if (name := f"{node.module}.{alias.name}") in FILES else node.module for alias in node.names}
+    return found
+
+
+def inside(module, folder):
+    return f"{module}.".startswith(f"{folder}.")
+
+
+def level(module):
+    return ORDER.index(max((folder for folder in ORDER if inside(module, folder)), key=len))
+
+
+def test_every_folder_has_its_place_in_the_order():
+    assert {module for module, path in FILES.items() if path.stem == "__init__"} - set(ORDER) == {"loopwright"}
+
+
+def test_a_folder_imports_only_those_below_it():
+    ours = FILES.keys() - {"loopwright"}  # which only gathers the public names
+    assert [(m, other) for m in ours for other in imports(m) & ours if level(other) > level(m)] == []
+
+
+def test_no_files_import_each_other_in_a_circle():
+    graph = {module: imports(module) & FILES.keys() for module in FILES}
+    assert len(list(TopologicalSorter(graph).static_order())) == len(
+        FILES
+    )  # a circle raises CycleError, which names it
 
 
 @pytest.mark.parametrize(
     ("folder", "forbidden"),
     [
-        ("firmware_bridge", {"loopwright", "loopwright_sim"}),
-        ("sim", {"loopwright"}),
-        ("runtime/loopwright/control", CLOCKS_AND_IO | {"numpy", "scipy", "loopwright_bridge", "loopwright_sim"}),
-        ("runtime/loopwright/tuning", CLOCKS_AND_IO | {"loopwright_bridge"}),
+        ("loopwright_bridge", {"loopwright"}),
+        ("loopwright_sim", {"loopwright"}),
+        ("loopwright.control", CLOCKS_AND_IO | {"numpy", "scipy", "loopwright_bridge", "loopwright_sim"}),
+        ("loopwright.tuning", CLOCKS_AND_IO | {"loopwright_bridge"}),
     ],
 )
 def test_a_layer_imports_nothing_that_it_must_not(folder, forbidden):
-    assert not {name.partition(".")[0] for name in imports(folder)} & forbidden
+    used = {name.partition(".")[0] for module in FILES if inside(module, folder) for name in imports(module)}
+    assert used and not used & forbidden
 
 
 @pytest.mark.parametrize(

@@ -1,15 +1,12 @@
 """Where a loop's output goes: to a point, to a point in pulses, or to the setpoint of an inner loop."""
 
 import math
-from typing import TYPE_CHECKING
+from typing import Any
 
 from loopwright.control.shaping import TimeProportioner
 from loopwright.engine.device import Output
 from loopwright.engine.messages import State
 from loopwright.engine.spec import LoopSpec, Pulses
-
-if TYPE_CHECKING:
-    from loopwright.engine.loop import Loop
 
 
 class Analogue:
@@ -63,7 +60,7 @@ class Cascade:
 
     output = None
 
-    def __init__(self, inner: "Loop") -> None:
+    def __init__(self, inner: Any) -> None:
         self.inner = inner
 
     def read_back(self) -> None:
