@@ -4,7 +4,8 @@ import math
 from collections import deque
 from dataclasses import dataclass
 
-from loopwright.config.loops import LoopConfig, TuneConfig
+from loopwright.config.loops import LoopConfig
+from loopwright.config.tuning import TuneConfig
 from loopwright.engine.messages import Change, Event, StartTune
 from loopwright.engine.spec import Mode
 from loopwright.engine.words import describe_gains

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from loopwright.config.base import Fault, NonNegative, Positive, Section
-from loopwright.config.loops import GainsConfig
+from loopwright.config.tuning import GainsConfig
 
 if TYPE_CHECKING:
     from loopwright_sim.faults import SensorFault

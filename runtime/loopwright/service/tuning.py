@@ -5,7 +5,8 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
 from typing import Self
 
-from loopwright.config.loops import LoopConfig, TuneConfig
+from loopwright.config.loops import LoopConfig
+from loopwright.config.tuning import TuneConfig
 from loopwright.control.gains import Gains
 from loopwright.engine.spec import LoopSpec, Mode, Spec
 from loopwright.engine.words import amount

@@ -5,7 +5,7 @@ import secrets
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from loopwright.config.loops import TuneConfig
+from loopwright.config.tuning import TuneConfig
 from loopwright.control.gains import Gains
 from loopwright.engine.words import amount, between, place
 from loopwright.errors import InputError, JobError, TuningError

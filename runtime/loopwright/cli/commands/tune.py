@@ -37,7 +37,7 @@ def command(
     """Relay-tune a loop, through the running instance if there is one."""
     from loopwright.cli.relay import report_result, show_result
     from loopwright.cli.running import apply_gains
-    from loopwright.config.loops import TuneConfig
+    from loopwright.config.tuning import TuneConfig
     from loopwright.reports import check_report_path
     from loopwright.service.channel import call, is_running
     from loopwright.service.project import Project

@@ -1,0 +1,66 @@
+"""A loop's `gains` and `tune` tables."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, Literal, Self
+
+from pydantic import Field, PrivateAttr, ValidationInfo, model_validator
+
+from loopwright.config.base import Fault, Positive, Section, folder
+from loopwright.control.gains import Gains
+from loopwright.errors import InputError
+from loopwright.plugins import load_object
+
+
+class GainsConfig(Section):
+    kp: float
+    ti: float | None = None
+    td: float = 0.0
+    b: float = 1.0
+    c: float = 0.0
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        try:
+            self.build()
+        except ValueError as error:
+            key, _, cause = str(error).partition(" ")
+            raise Fault(cause, key) if key in type(self).model_fields else error from None
+        return self
+
+    def build(self) -> Gains:
+        return Gains(**self.model_dump(exclude_none=True))
+
+
+class TuneConfig(Section):
+    amplitude: Positive | None = None
+    setpoint: float | None = None
+    timeout: Positive | None = None
+    rule: str = "robust"
+    form: Literal["pi", "pid"] | None = None
+    ms: float | None = None
+    options: dict[str, Any] = Field(default={})
+
+    _folder: Path = PrivateAttr(Path())
+
+    @model_validator(mode="after")
+    def _check(self, info: ValidationInfo) -> Self:
+        from loopwright.tuning.design.from_model import check_rule
+
+        if info.context:
+            self._folder = folder(info)
+        for key, options in (("rule", {}), ("ms", {"ms": self.ms}), ("options", self.options)):
+            try:
+                check_rule(self.rule_to_apply, options)
+            except InputError as error:
+                raise Fault(str(error), key) from None
+        return self
+
+    @property
+    def rule_to_apply(self) -> str | Callable[..., Gains]:
+        rule: str | Callable[..., Gains] = load_object(self.rule, self._folder) if ":" in self.rule else self.rule
+        return rule
+
+    @property
+    def rule_options(self) -> dict[str, Any]:
+        return self.model_dump(include={"form", "ms"}, exclude_none=True) | self.options
