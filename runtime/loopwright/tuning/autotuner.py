@@ -123,6 +123,7 @@ def design_on_fit(
 ) -> tuple[Design, float, Ultimate]:
     """The rule's design, its highest Ms on any plant that the fit cannot rule out, and the ultimate point."""
     ultimate = _ultimate(found, dt)
+    conditions = replace(conditions, delay=conditions.delay + max(found.hold - dt, 0.0) / 2)  # a reading's mean age
     chosen = design(found.model, rule, conditions=conditions, foptd=foptd, **options)
     plants = PlausiblePlants(found.model, found.plausible, conditions)
     if rule == "robust":

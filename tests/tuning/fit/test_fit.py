@@ -6,6 +6,7 @@ from scipy import signal
 
 from loopwright import Model, TuningError
 from loopwright.tuning.fit import fit
+from loopwright.tuning.fit.noise import Noise, Whitener
 
 FINE = 20  # steps of the reference simulation to a sample
 MOVES = np.repeat([0.0, 1, -1, 0.5, -0.7, 1, 0], [20, 50, 45, 70, 30, 45, 40])
@@ -92,3 +93,45 @@ def test_a_pv_that_ignores_the_output_gives_no_evidence_of_a_sign():
 def test_an_empty_record_is_refused_with_the_cause(pv, cause):
     with pytest.raises(TuningError, match=cause):
         fit(1.0, MOVES, pv)
+
+
+LONG = np.repeat(MOVES, 3)
+SLOW = Model([2], [75, 1], 19)
+
+
+def held(y, period):
+    taken = np.ceil(np.floor(np.arange(len(y)) / period) * period - 1e-9).astype(int)
+    return y[taken]
+
+
+def damped(size, lag):
+    noise = signal.lfilter([1], [1, -math.exp(-1 / lag)], np.random.default_rng(2).normal(size=len(LONG)))
+    return size * noise / noise.std()
+
+
+@pytest.mark.parametrize(
+    ("spoil", "hold", "noise"),
+    [
+        (lambda y: held(y + damped(0.05, 0.01), 2), 2, 0.05),
+        (lambda y: held(y + damped(0.05, 0.01), 7.5), 7.5, 0.05),
+        (lambda y: held(np.round(y * 10) / 10, 10), 10, 0.029),
+        (lambda y: np.round(y * 4) / 4, 0, 0.072),
+        (lambda y: y + damped(0.1, 4), 0, 0.1),
+        (lambda y: y + damped(0.02, 0.01) + 0.3 * np.sin(np.arange(len(y)) / 2.1), 0, 0.21),
+    ],
+    ids=["held twice", "held out of step", "held and coarse", "coarse", "damped", "waves"],
+)
+def test_noise_that_is_not_white_is_measured_and_not_taken_for_the_plant(spoil, hold, noise):
+    found = fit(1.0, LONG, spoil(respond(SLOW, LONG)), before=0)
+    w = np.array([0.01, 0.03, 0.08])
+    assert found.model.response(w) == pytest.approx(SLOW.response(w), rel=0.1)
+    assert found.hold == pytest.approx(hold, abs=0.1)
+    assert (found.noise, found.rmse) == pytest.approx((noise, noise), rel=0.25)
+
+
+def test_whitening_is_exact_for_coloured_and_wandering_noise_with_gaps():
+    seen, noise = np.array([0, 1, 2, 5, 6, 10, 11, 12, 20]), Noise(wander=0.3, colour=5.0, memory=4.0)
+    time = np.arange(21)
+    covariance = np.eye(21) + 0.3 * np.minimum.outer(time, time) + 5 * np.exp(-abs(time[:, None] - time) / 4)
+    whitening = Whitener(noise, seen)(np.eye(21))
+    assert whitening.T @ covariance @ whitening == pytest.approx(np.eye(8), abs=1e-9)

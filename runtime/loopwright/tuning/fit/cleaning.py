@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.ndimage import median_filter
 
+from loopwright.tuning.fit.readings import resolution
 from loopwright.tuning.fit.structures import Array
 
 SPIKE = 4.5  # standard deviations from its neighbours: honest noise gets there once in 150,000 readings
@@ -15,9 +16,7 @@ def without_spikes(y: Array, expected: Array | None = None) -> Array:
     rest = y[seen] if expected is None else y[seen] - expected[seen]
     bends = np.abs(np.diff(rest, 2))
     # A quantised PV that mostly sits still has no typical bend, yet its single steps are no spikes.
-    steps = np.abs(np.diff(y[seen]))
-    quantum = float(steps[steps > 0].min()) if steps.any() else 0.0
-    noise = max(float(np.quantile(bends, 0.75)) / 2.82, quantum / 3)  # 2.82: that quantile for white noise of size 1
+    noise = max(float(np.quantile(bends, 0.75)) / 2.82, resolution(y) / 3)  # 2.82: for white noise of size 1
     # At a sharp peak an honest reading stands above its neighbours by what the PV moves in two samples.
     moving = median_filter(np.abs(np.diff(rest, prepend=rest[0])), NEIGHBOURS, mode="mirror")
     allowed = SPIKE * noise + 3 * np.maximum(moving - 1.5 * noise, 0.0)

@@ -3,19 +3,22 @@
 import cmath
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from loopwright.errors import InputError, TuningError
+from loopwright.tuning.analysis.reductions import to_foptd
 from loopwright.tuning.fit.cleaning import decimate, without_spikes
+from loopwright.tuning.fit.noise import Noise
 from loopwright.tuning.fit.problem import Problem, Solution, Start, project
+from loopwright.tuning.fit.readings import fresh, hold_period, resolution
 from loopwright.tuning.fit.result import Candidate, Estimate, Fit
 from loopwright.tuning.fit.search import Entry, search
 from loopwright.tuning.fit.simulate import expand
 from loopwright.tuning.fit.spread import REACH, neighbours, numerator_covariance
 from loopwright.tuning.fit.structures import FIRST, Array
-from loopwright.tuning.models.plant import FOPTD, Model
+from loopwright.tuning.models.plant import Model
 
 FEWEST_READINGS = 15  # about twice the parameters of the simplest model with a free start
 MOST_POINTS = 1500  # a longer record is averaged down to this, which bounds the time that the search takes
@@ -31,6 +34,12 @@ class Units:
     time: float
     output: float
     pv: float
+
+    def has_gain(self, solution: Solution) -> bool:
+        try:
+            return bool(self.model(solution).num[-1])
+        except InputError:
+            return False
 
     def model(self, solution: Solution) -> Model:
         shape, structure = solution.shape.tolist(), solution.structure
@@ -60,7 +69,8 @@ def fit(
 ) -> Fit:
     """The model that best explains evenly spaced samples: `pv[k]` was read, and then `output[k]` held for `dt` seconds.
 
-    A missing reading is NaN. `before` is the output before the first sample, if that is known. `at_rest` says whether
+    A missing reading is NaN. Readings may be held, coarse, damped or rippled, which is found from the record.
+    `before` is the output before the first sample, if that is known. `at_rest` says whether
     the plant was steady until then; with None the evidence decides between that and a free initial state, load and
     drift. `wander` allows for a slow random disturbance; without it the fit is the one with the least `rmse`.
     With `operating_from`, the gain may vary with the output, and the model is for where it is from that sample on.
@@ -70,45 +80,78 @@ def fit(
     raw_u, raw_y = _checked(dt, output, pv, before)
     base = raw_u[0] if before is None else before
     factor = math.ceil(len(raw_u) / MOST_POINTS) | 1
-    cleaned = without_spikes(raw_y)
-    u, y = decimate(raw_u - base, cleaned, factor)
+    hold = hold_period(raw_y)
+    if (np.isfinite(raw_y) & fresh(raw_y, hold)).sum() < FEWEST_READINGS:
+        hold = 1.0
+    u, y = _thinned(raw_u - base, raw_y, hold, factor)
     if np.isfinite(y).sum() < FEWEST_READINGS or not np.nanstd(y) > 0 or not u[:-1].any():
         raise TuningError(NO_RESPONSE)
     units, middle = Units(dt * factor, float(np.ptp(np.append(u, 0.0))), float(np.nanstd(y))), float(np.nanmean(y))
 
     starts = [Start.REST] * (at_rest is not False) + [Start.MOVING, Start.DRIFTING] * (at_rest is not True)
     first = Start.REST if at_rest else Start.MOVING
-    problem = Problem(u / units.output, (y - middle) / units.pv, first, FIRST_WANDER * wander, before is None)
+    problem = Problem(u / units.output, (y - middle) / units.pv, first, Noise(FIRST_WANDER * wander), before is None)
     operating = None if operating_from is None else min(operating_from // factor, len(u) - 1)
     entries, dead_band = search(problem, starts, foptd_only, wander, operating)
     try:
-        return _described(entries, units, raw_y, factor, base, middle, dead_band)
+        return _described(entries, units, raw_y, hold, factor, base, middle, dead_band)
     except (InputError, np.linalg.LinAlgError):  # a gain of exactly 0, or nothing left to solve for
         raise TuningError(NO_RESPONSE) from None
 
 
+def _thinned(u: Array, y: Array, hold: float, factor: int) -> tuple[Array, Array]:
+    """The record without its spikes and its repeats of held readings, averaged over blocks of `factor` samples."""
+    new = fresh(y, hold)
+    cleaned = without_spikes(np.where(new, y, np.nan))
+    seen = np.flatnonzero(np.isfinite(cleaned))
+    # A line through the repeats keeps each block's mean at the block's own time.
+    u, means = decimate(u, np.where(new, cleaned, np.interp(np.arange(len(y)), seen, cleaned[seen])), factor)
+    return u, np.where(decimate(y, np.isfinite(cleaned) * 1.0, factor)[1] > 0, means, np.nan)
+
+
+def _noise(error: Array, reach: int) -> float:
+    """The size of what the error forgets within `reach` samples."""
+    seen = np.flatnonzero(np.isfinite(error))
+    longest = min(math.ceil(reach * len(seen) / len(error)), len(seen) // 4)
+    lags = np.unique(np.linspace(longest // 2 + 1, longest, 8).astype(int))
+    return math.sqrt(np.mean([np.mean((error[seen[lag:]] - error[seen[:-lag]]) ** 2) for lag in lags]) / 2)
+
+
 def _described(
-    entries: list[Entry], units: Units, raw_y: Array, factor: int, base: float, middle: float, dead_band: float
+    entries: list[Entry],
+    units: Units,
+    raw_y: Array,
+    hold: float,
+    factor: int,
+    base: float,
+    middle: float,
+    dead_band: float,
 ) -> Fit:
     """`base` and `middle` are the output and the PV that are 0 in a `Problem`."""
     best = entries[0]
     model = units.model(best.solution)
-    around = [units.model(solution) for solution in neighbours(best)]
+    entries = [entry for entry in entries if units.has_gain(entry.solution)]  # such as a delay longer than the record
+    around = [units.model(solution) for solution in neighbours(best) if units.has_gain(solution)]
     rivals = [units.model(entry.solution) for entry in entries[1:] if entry.score < best.score + RIVAL]
 
     path, load, offset = _simulate(best)
     fitted = middle + units.pv * np.interp(np.arange(len(raw_y)) / factor, np.arange(len(path)), path)
-    cleaned = without_spikes(raw_y, fitted)
+    readings = np.where(fresh(raw_y, hold), raw_y, np.nan)
+    cleaned = without_spikes(readings, fitted)
     error = cleaned - fitted
+    noise, wave = best.problem.noise, best.problem.wave
+    reach = factor * max(3 * noise.memory * bool(noise.colour), 2 * math.pi / wave if wave else 1.0)
+    step = resolution(raw_y)
+    coarse = np.mean(np.diff(readings[np.isfinite(readings)]) == 0) > 0.5
     rmse = math.sqrt(np.nanmean(error**2))
-    simplest = units.model(next(entry for entry in entries if entry.solution.structure is FIRST).solution)
+    simplest = next((units.model(entry.solution) for entry in entries if entry.solution.structure is FIRST), model)
     return Fit(
         model=model,
-        foptd=FOPTD(simplest.num[0], simplest.den[0], simplest.delay),
+        foptd=to_foptd(simplest, units.time),
         fitted=tuple(fitted.tolist()),
         rmse=rmse,
         quality=1 - rmse**2 / float(np.nanvar(cleaned)),
-        noise=math.sqrt(np.mean(np.diff(error[np.isfinite(error)]) ** 2) / 2),
+        noise=max(_noise(error, round(reach)), min(step / math.sqrt(12), rmse) * bool(coarse)),
         parameters=_estimates(model, around),
         neighbours=tuple(around),
         rivals=tuple(rivals),
@@ -123,7 +166,8 @@ def _described(
         steady_pv=middle + offset * units.pv,
         dead_band=dead_band * units.output,
         load_time=best.problem.load_time * units.time or None,
-        spikes=int(np.isnan(cleaned).sum() - np.isnan(raw_y).sum()),
+        spikes=int(np.isnan(cleaned).sum() - np.isnan(readings).sum()),
+        hold=hold * units.time / factor if hold > 1 else 0.0,
     )
 
 
@@ -164,7 +208,8 @@ def _simulate(entry: Entry) -> tuple[Array, float, float]:
         poles = solution.structure.poles(solution.shape.tolist())
         taps = math.prod((cmath.exp(pole) - 1) / pole if abs(pole) > 1e-9 else 1.0 for pole in poles).real
         load += weights[steps] / taps / solution.numerator[0]
-    return path + weights @ others, float(load), float(offset)
+    ripple = problem.ripple(replace(solution, weights=weights[:-1]))
+    return path + weights @ others - ripple, float(load), float(offset)
 
 
 def _estimates(model: Model, around: list[Model]) -> tuple[Estimate, ...]:

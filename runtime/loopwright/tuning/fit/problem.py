@@ -1,9 +1,8 @@
 """Least squares for one structure on one record.
 
-The reading is the plant's response, plus white noise, plus a random walk that stands for every slow disturbance. The
-differences of successive readings then have a tridiagonal covariance, whatever gaps lie between them, and whitening by
-its Cholesky factor makes least squares the maximum-likelihood fit. Only the shape is searched for: the numerator, the
-initial state and the load are solved for at each trial (variable projection).
+The reading is the plant's response plus noise, and whitening that noise makes least squares the maximum-likelihood
+fit. Only the shape is searched for: the numerator, the initial state, the load and a ripple are solved for at each
+trial (variable projection).
 """
 
 import math
@@ -12,8 +11,9 @@ from enum import Enum
 from typing import Any
 
 import numpy as np
-from scipy.linalg.lapack import dpbtrf, dposv, dtbtrs
+from scipy.linalg.lapack import dposv
 
+from loopwright.tuning.fit.noise import Noise, Whitener
 from loopwright.tuning.fit.simulate import responses
 from loopwright.tuning.fit.structures import Array, Structure
 
@@ -51,9 +51,9 @@ class Solution:
 class Problem:
     """A record, scaled to order 1, with what is assumed of its start and of its noise.
 
-    `u` is the output less its value before the record, and `y` has NaN for a missing reading. `wander` is the variance
-    that the random walk gains in a sample, over that of the white noise. With `earlier_unknown`, the output may have
-    stepped at the first sample by any amount. A `load_time` other than 0 is the sample at which a load stepped.
+    `u` is the output less its value before the record, and `y` has NaN for a missing reading. With `earlier_unknown`,
+    the output may have stepped at the first sample by any amount. A `load_time` other than 0 is the sample at which a
+    load stepped, and a `wave` other than 0 the frequency of a ripple on the PV.
     Where `u` is the flow through a curved valve, adding `shift` gives the output near the operating point.
     """
 
@@ -62,31 +62,27 @@ class Problem:
         u: Array,
         y: Array,
         start: Start,
-        wander: float,
+        noise: Noise,
         earlier_unknown: bool,
         load_time: int = 0,
         shift: float = 0.0,
+        wave: float = 0.0,
     ) -> None:
-        self.u, self.y, self.start, self.wander = u, y, start, wander
-        self.earlier_unknown, self.load_time, self.shift = earlier_unknown, load_time, shift
+        self.u, self.y, self.start, self.noise = u, y, start, noise
+        self.earlier_unknown, self.load_time, self.shift, self.wave = earlier_unknown, load_time, shift, wave
         self.seen = np.flatnonzero(np.isfinite(y))
         self.count = len(self.seen) - 1
         self._inputs = np.array([u, np.ones(len(u))])
         self._ramp = np.linspace(0.0, 1.0, len(u))[None]
-        self._factor, _ = dpbtrf([2 + wander * np.diff(self.seen), -np.ones(self.count)], lower=1)
-        self._log_determinant = 2 * float(np.log(self._factor[0]).sum())
+        self._ripple = [np.cos(wave * np.arange(len(u)) - [[0.0], [math.pi / 2]])] if wave else []
+        self.whiten = Whitener(noise, self.seen)
         self.target = self.whiten(y[None])[0]
-        self._floor = FINEST**2 / (1 + wander)
+        self._floor = FINEST**2 / (1 + noise.wander + noise.colour / noise.memory)
 
     def assuming(self, **changes: Any) -> "Problem":
         """The same problem, but for these arguments of the constructor."""
-        names = ("u", "y", "start", "wander", "earlier_unknown", "load_time", "shift")
+        names = ("u", "y", "start", "noise", "earlier_unknown", "load_time", "shift", "wave")
         return Problem(**{name: getattr(self, name) for name in names} | changes)
-
-    def whiten(self, rows: Array) -> Array:
-        seen = rows.take(self.seen, axis=1)
-        whitened: Array = dtbtrs(self._factor, (seen[:, 1:] - seen[:, :-1]).T, uplo="L", overwrite_b=1)[0].T
-        return whitened
 
     def regressors(self, structure: Structure, shape: Array) -> Array:
         """The responses whose weighted sum is the PV, less a constant: those of the numerator first."""
@@ -97,17 +93,27 @@ class Problem:
             rows.append(np.append(np.zeros(self.load_time), forced[-1, : -self.load_time])[None])
         if self.start is not Start.REST:
             rows += [forced[-1:], free] if self.earlier_unknown else [free]
+        rows += self._ripple
         return np.concatenate([*rows, self._ramp] if self.start is Start.DRIFTING else rows)
 
     def solve(self, structure: Structure, shape: Array) -> Solution:
-        rows = self.whiten(self.regressors(structure, shape))
+        return self.solve_with(structure, shape, self.regressors(structure, shape))
+
+    def solve_with(self, structure: Structure, shape: Array, regressors: Array) -> Solution:
+        """The same, for regressors that are known already."""
+        rows = self.whiten(regressors)
         weights = project(rows, self.target)
         residual = self.target - weights @ rows
         variance = float(residual @ residual) / self.count + self._floor
         return Solution(structure, shape, weights, residual, variance, self.cost(variance))
 
+    def ripple(self, solution: Solution) -> Array:
+        """The part of the PV that is the `wave`."""
+        end = len(solution.weights) - (self.start is Start.DRIFTING)
+        return np.asarray(solution.weights[end - 2 : end] @ self._ripple[0]) if self.wave else np.zeros(len(self.u))
+
     def cost(self, variance: float) -> float:
-        return self.count * math.log(variance) + self._log_determinant if variance < math.inf else math.inf
+        return self.count * math.log(variance) + self.whiten.log_determinant if variance < math.inf else math.inf
 
     def cost_after_step(self, solution: Solution, jacobian: Array) -> float:
         """The cost of a solution to a similar problem, once its shape has taken one linear step to suit this one."""

@@ -29,7 +29,9 @@ class Fit:
     """The model that explains a record best.
 
     `fitted` is its simulated PV at every sample, and `rmse` the error of that, spikes aside. `quality` is the share of
-    the PV's variance that it explains, and `noise` the standard deviation of the sensor's white noise.
+    the PV's variance that it explains, and `noise` the standard deviation of the sensor's noise: white or not, with its
+    resolution and any ripple. `hold` is the time between new readings, or 0 if every sample has one. The model is the
+    plant's alone; to a controller, a hold is further dead time.
 
     `foptd` is the best first-order fit. `parameters` has the best model's `gain` (`slope`, if it integrates), `lag`
     (the sum of its time constants) and `delay`. The record cannot rule out the `neighbours`, two standard errors either
@@ -56,6 +58,7 @@ class Fit:
     dead_band: float
     load_time: float | None
     spikes: int
+    hold: float = 0.0
 
     @property
     def plausible(self) -> tuple[Model, ...]:

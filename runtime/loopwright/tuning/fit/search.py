@@ -2,14 +2,15 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from functools import cached_property, partial
+from dataclasses import dataclass, replace
+from functools import cache, cached_property, partial
 
 import numpy as np
 
 from loopwright.tuning.fit import structures as kinds
 from loopwright.tuning.fit.cleaning import without_spikes
 from loopwright.tuning.fit.extensions import likeliest_curve, likeliest_load
+from loopwright.tuning.fit.noise import Noise, wave_in
 from loopwright.tuning.fit.problem import Problem, Solution, Start
 from loopwright.tuning.fit.structures import Array, Structure
 from loopwright.tuning.fit.valve import likeliest_valve
@@ -18,6 +19,10 @@ Extension = Callable[[Problem, list[Solution], float], Problem | None]
 
 WANDERS = (0.0, *np.geomspace(1e-4, 100.0, 13).tolist())
 WANDER_EVIDENCE = 3.0  # in chi-squared: what the random walk must gain before it is believed
+COLOURS = (1.0, 5.0, 50.0)  # from as large as the white noise to all but alone
+MEMORIES = (1.0, 2.0, 4.0, 8.0, 16.0)  # samples
+LONGEST_MEMORY = 0.02  # record lengths: anything slower is a disturbance, or an error of the model, and no sensor noise
+COLOUR_EVIDENCE = 20.0  # in score; with a resonance in the model, a mere wander can gain half of this
 DRIFT_EVIDENCE = 15.0  # likewise for a ramp, which a mere load or wander imitates all too well
 CONTENDING = 30.0  # in score: a candidate further behind the best is not worth more work
 CANCELLED = 0.04  # a zero within this share of a pole says nothing that a simpler model does not
@@ -35,7 +40,7 @@ class Entry:
     @cached_property
     def score(self) -> float:
         doubt = _doubt(self.solution, len(self.problem.u)) + DRIFT_EVIDENCE * (self.problem.start is Start.DRIFTING)
-        return self.problem.score(self.solution) + doubt
+        return self.problem.score(self.solution) + doubt + COLOUR_EVIDENCE * (self.problem.noise.colour > 0)
 
     @property
     def sign(self) -> int:
@@ -49,10 +54,12 @@ def search(
 
     def leading(problem: Problem, found: list[Solution]) -> Entry:
         best = min(found, key=problem.score)
-        assumed = _likeliest_wander(problem, best) if fit_wander else problem
+        assumed = _likeliest_noise(problem, best) if fit_wander else problem
         return Entry(assumed, assumed.refine(assumed.solve(best.structure, best.shape)))
 
     found = _explore(problem, foptd_only)
+    if fit_wander and (problem := _with_wave(problem, found)).wave:
+        found = _explore(problem, foptd_only)
     rough = min(found, key=problem.score)
     expected = rough.weights @ problem.regressors(rough.structure, rough.shape)
     problem = problem.assuming(y=without_spikes(problem.y, expected))
@@ -62,7 +69,7 @@ def search(
         extensions: list[Extension] = [] if operating is None else [partial(likeliest_curve, since=operating)]
         for extension in extensions + [likeliest_load] * fit_wander:
             if changed := _extended(extension, best, found):
-                problem = changed.assuming(wander=problem.wander)
+                problem = changed.assuming(noise=problem.noise)
                 found = _explore(problem, foptd_only)
                 best = leading(problem, found)
         position, dead_band = likeliest_valve(best.problem, best.solution)
@@ -73,12 +80,13 @@ def search(
 def _extended(extension: Extension, best: Entry, found: list[Solution]) -> Problem | None:
     """No extension is tried where a simple model explains the record by itself."""
     problem, structure = best.problem, best.solution.structure
-    if not (structure.zero or structure.order == 3 or problem.wander):
+    if not (structure.zero or structure.order == 3 or problem.noise != Noise()):
         return None
     simple = [
         min((old for old in found if old.structure is kind), key=problem.score) for kind in (kinds.FIRST, kinds.SECOND)
     ]
-    return extension(problem, [problem.solve(old.structure, old.shape) for old in simple], best.score)
+    to_beat = best.score - COLOUR_EVIDENCE * (problem.noise.colour > 0)  # an extension keeps the noise model
+    return extension(problem, [problem.solve(old.structure, old.shape) for old in simple], to_beat)
 
 
 def _ranked(
@@ -90,7 +98,7 @@ def _ranked(
         assumed = problem.assuming(start=start)
         leader = assumed.refine(assumed.solve(best.structure, best.shape))
         if fit_wander:
-            assumed = _likeliest_wander(assumed, leader)
+            assumed = _likeliest_noise(assumed, leader)
         trials = [assumed.solve(old.structure, old.shape) for old in [leader, *found]]
         for trial in sorted(trials, key=assumed.score):
             rival = min((entry.score for entry in entries), default=math.inf) + CONTENDING
@@ -214,8 +222,25 @@ def _doubt(solution: Solution, samples: int) -> float:
     return SLOW_ZERO_EVIDENCE if abs(slope) > SLOW_ZERO * samples * abs(constant) else 0.0
 
 
-def _likeliest_wander(problem: Problem, solution: Solution) -> Problem:
-    def cost(trial: Problem) -> float:
-        return trial.solve(solution.structure, solution.shape).cost + WANDER_EVIDENCE * (trial.wander > 0)
+def _likeliest_noise(problem: Problem, solution: Solution) -> Problem:
+    """Wander and colour can each pass for the other, so each is tried alone before the two are tried together."""
+    regressors = problem.regressors(solution.structure, solution.shape)
 
-    return min((problem.assuming(wander=wander) for wander in WANDERS), key=cost)
+    @cache
+    def cost(noise: Noise) -> float:
+        found = problem.assuming(noise=noise).solve_with(solution.structure, solution.shape, regressors)
+        return found.cost + WANDER_EVIDENCE * (noise.wander > 0) + COLOUR_EVIDENCE * (noise.colour > 0)
+
+    def with_wander(noise: Noise) -> Noise:
+        return min((replace(noise, wander=wander) for wander in WANDERS), key=cost)
+
+    memories = [memory for memory in MEMORIES if memory <= LONGEST_MEMORY * len(problem.u)]
+    coloured = min((Noise(0.0, colour, memory) for colour in COLOURS for memory in memories), key=cost, default=Noise())
+    return problem.assuming(noise=min(with_wander(Noise()), with_wander(coloured), key=cost))
+
+
+def _with_wave(problem: Problem, found: list[Solution]) -> Problem:
+    """A ripple is looked for in the error of a first-order model, since a richer one can spend its poles on it."""
+    first = min((old for old in found if old.structure is kinds.FIRST), key=problem.score)
+    error = problem.y - first.weights @ problem.regressors(first.structure, first.shape)
+    return problem.assuming(wave=wave_in(error, problem.u))
