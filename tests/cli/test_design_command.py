@@ -38,7 +38,9 @@ def test_json_is_one_object_with_the_contracts_fields(run):
     result = json.loads(out)
     assert (status, result["rule"], result["warnings"]) == (0, "jasim", [])
     assert result["foptd"] == {"gain": 5, "lag": 10, "delay": 0.6}
-    assert result["gains"] == pytest.approx({"kp": 1.5306, "ti": 3.184, "td": 0, "b": 0.4711, "c": 0}, rel=1e-3)
+    assert result["gains"] == pytest.approx(
+        {"kp": 1.5306, "ti": 3.184, "td": 0, "b": 0.4711, "c": 0, "n": 10}, rel=1e-3
+    )
     assert (result["ku"], result["pu"], result["margins"]["ms"]) == pytest.approx((5.364, 2.344, 1.6375), rel=1e-3)
 
 

@@ -37,7 +37,7 @@ def test_what_is_written_is_read_back(path):
     with writing(path) as store:
         store.add_samples([(AWKWARD, NOW, math.nan, 2.0, 3.0), ("other", NOW, 0.0, 0.0, 0.0)])
         store.add_event(Event(NOW, AWKWARD, "trip", AWKWARD))
-        store.add_earlier_gains(AWKWARD, Gains(kp=-2, td=1))
+        store.add_earlier_gains(AWKWARD, Gains(kp=-2, td=1, n=4))
         store.add_tune(AWKWARD, record)
         store.remember(AWKWARD, setpoint=5.0, configured_setpoint=None)
         store.remember(AWKWARD, mode=Mode.MANUAL)
@@ -45,16 +45,18 @@ def test_what_is_written_is_read_back(path):
     history = History(path)
     assert list(history.samples(AWKWARD)) == [(NOW, None, 2, 3)]
     assert history.events(AWKWARD) == [Event(NOW, AWKWARD, "trip", AWKWARD)] and history.events("other") == []
-    assert history.gains_to_restore(AWKWARD, None) == Gains(kp=-2, td=1)
+    assert history.gains_to_restore(AWKWARD, None) == Gains(kp=-2, td=1, n=4)
     assert history.record(history.tunes()[0].number) == record
     assert history.remembered()[AWKWARD] == Remembered(5, None, Mode.MANUAL, Trip(Cause.LINK, "gone"))
 
 
-def test_a_history_in_format_1_opens_whole(path):
+@pytest.mark.parametrize("migrated", [False, True])
+def test_a_history_in_format_1_opens_whole(path, migrated):
     with closing(sqlite3.connect(path)) as old:
         old.executescript(Path(__file__).with_name("format_1.sql").read_text())
-    with writing(path) as store:
-        assert store.flush()
+    if migrated:
+        with writing(path) as store:
+            assert store.flush()
     history = History(path)
     assert history.remembered() == {"oven": Remembered(170, 180, Mode.MANUAL, Trip(Cause.PV_LIMIT, "too hot"))}
     assert history.events() == [Event(4e9, "oven", "trip", "tripped")]

@@ -23,8 +23,11 @@ class Recorded:
     def store(self, samples):
         with closing(open_to_write(self.project.history.path)) as db, db:
             db.execute("INSERT INTO loops (id, name) VALUES (1, 'oven'), (2, 'quick')")
-            db.execute("INSERT INTO samples VALUES (2, ?, -1, -1, -1)", (START + 1,))
-            db.executemany("INSERT INTO samples VALUES (1, ?, ?, 50, 20)", ((START + at, pv) for at, pv in samples))
+            db.execute("INSERT INTO samples (loop, time, pv, setpoint, output) VALUES (2, ?, -1, -1, -1)", (START + 1,))
+            db.executemany(
+                "INSERT INTO samples (loop, time, pv, setpoint, output) VALUES (1, ?, ?, 50, 20)",
+                ((START + at, pv) for at, pv in samples),
+            )
 
     def scan(self, samples):
         for at, pv in samples:

@@ -7,7 +7,7 @@ from typing import Any, Literal, Self
 from pydantic import Field, PrivateAttr, ValidationInfo, model_validator
 
 from loopwright.config.base import Fault, Positive, Section, folder
-from loopwright.control.gains import Gains
+from loopwright.control.gains import FILTER_N, Gains
 from loopwright.errors import InputError
 from loopwright.plugins import load_object
 
@@ -18,6 +18,7 @@ class GainsConfig(Section):
     td: float = 0.0
     b: float = 1.0
     c: float = 0.0
+    n: float = FILTER_N
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, fields
 from typing import Self
 
-FILTER_N = 10.0  # the derivative is filtered with the time td / FILTER_N, which caps its gain at FILTER_N * kp
+FILTER_N = 10.0  # the usual choice for `Gains.n`
 
 
 @dataclass(frozen=True)
@@ -12,7 +12,8 @@ class Gains:
     """u = kp * ((b r - y) + 1/ti * integral(r - y) + td * d(c r - y)/dt), with times in seconds.
 
     `kp` is in output units per PV unit and has the sign of the process gain. An infinite `ti`, the default, means no
-    integral action. The setpoint weights `b` and `c` may exceed 1.
+    integral action. The setpoint weights `b` and `c` may exceed 1. The derivative is filtered with the time td / n,
+    which caps its gain at n * kp.
     """
 
     kp: float
@@ -20,6 +21,7 @@ class Gains:
     td: float = 0.0
     b: float = 1.0
     c: float = 0.0
+    n: float = FILTER_N
 
     def __post_init__(self) -> None:
         for field in fields(self):
@@ -31,7 +33,11 @@ class Gains:
         for name in ("td", "b", "c"):
             if not 0 <= getattr(self, name) < math.inf:
                 raise ValueError(f"{name} must be a finite number, 0 or more, not {getattr(self, name):g}")
-        if not all(map(math.isfinite, (self.ki, self.kd, self.kp * self.b, self.kp * self.c * FILTER_N))):
+        if not 0 < self.n < math.inf:
+            raise ValueError(f"n must be a finite number above 0, not {self.n:g}")
+        if not all(
+            map(math.isfinite, (self.ki, self.kd, self.kp * self.b, self.kp * self.c * self.n, self.td / self.n))
+        ):
             raise ValueError("these gains are too large to compute with")
 
     @property

@@ -2,7 +2,7 @@
 
 from math import inf, isfinite
 
-from loopwright.control.gains import FILTER_N, Gains
+from loopwright.control.gains import Gains
 
 # After this many missing samples in a row the last good one is too old to take a difference against.
 _STALE = 2
@@ -147,7 +147,7 @@ class PID:
         return min(max(float(output), self._low), self._high)
 
     def _load(self, gains: Gains) -> None:
-        filter_time = gains.td / FILTER_N
+        filter_time = gains.td / gains.n
         self._gains, self._kp, self._b, self._c = gains, gains.kp, gains.b, gains.c
         self._i_gain = gains.ki * self._dt / 2
         self._d_keep = filter_time / (filter_time + self._dt)

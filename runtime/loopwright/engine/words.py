@@ -12,7 +12,7 @@ def describe_gains(gains: Gains | None) -> str:
     if gains is None:
         return "none"
     defaults = Gains(kp=1)
-    shown = [name for name in ("ti", "td", "b", "c") if getattr(gains, name) != getattr(defaults, name)]
+    shown = [name for name in ("ti", "td", "b", "c", "n") if getattr(gains, name) != getattr(defaults, name)]
     return ", ".join(f"{name} {getattr(gains, name):.4g}" for name in ("kp", *shown))
 
 

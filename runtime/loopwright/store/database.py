@@ -34,8 +34,20 @@ MIGRATIONS = (
         record BLOB NOT NULL
     );
     """,
+    """
+    ALTER TABLE samples ADD COLUMN applied REAL;
+    ALTER TABLE samples ADD COLUMN confirmed INTEGER;
+    ALTER TABLE earlier_gains ADD COLUMN n REAL NOT NULL DEFAULT 10;
+    """,
 )
 VERSION = len(MIGRATIONS)
+# A reader may not change the file, so it sees one of an earlier version through views with today's columns.
+_VIEWS = {
+    1: """
+    CREATE TEMP VIEW samples AS SELECT *, NULL AS applied, NULL AS confirmed FROM main.samples;
+    CREATE TEMP VIEW earlier_gains AS SELECT *, 10.0 AS n FROM main.earlier_gains;
+    """
+}
 
 
 @contextmanager
@@ -75,7 +87,8 @@ def _open_to_read(path: Path) -> sqlite3.Connection:
         try:
             if access == "mode=rw":
                 connection.execute("PRAGMA locking_mode = EXCLUSIVE")
-            if _version(path, connection):
+            if version := _version(path, connection):
+                connection.executescript("PRAGMA temp_store = MEMORY;" + _VIEWS.get(version, ""))
                 return connection
         except BaseException as error:
             connection.close()

@@ -8,6 +8,7 @@ import time
 import zlib
 from collections import deque
 from collections.abc import Callable, Iterable
+from dataclasses import astuple
 from pathlib import Path
 from typing import Any, Self
 
@@ -69,8 +70,8 @@ class Writer:
         self._events.append(("INSERT INTO events VALUES (NULL, ?, ?, ?, ?)", row))
 
     def add_earlier_gains(self, loop: str, gains: Gains) -> None:
-        row = time.time(), loop, gains.kp, gains.ti if gains.ti < math.inf else None, gains.td, gains.b, gains.c
-        self._vital.append(("INSERT INTO earlier_gains VALUES (NULL, ?, ?, ?, ?, ?, ?, ?)", row))
+        row = time.time(), loop, gains.kp, gains.ti if gains.ti < math.inf else None, *astuple(gains)[2:]
+        self._vital.append(("INSERT INTO earlier_gains VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?)", row))
 
     def add_tune(self, loop: str, record: Record) -> None:
         row = time.time(), loop, record.duration, record.failure, zlib.compress(json.dumps(vars(record)).encode(), 1)
@@ -158,7 +159,7 @@ class Writer:
 
 def _insert(connection: sqlite3.Connection, samples: list[Sample]) -> None:
     connection.executemany("INSERT OR IGNORE INTO loops (name) VALUES (?)", {sample[:1] for sample in samples})
-    sql = "INSERT OR IGNORE INTO samples VALUES ((SELECT id FROM loops WHERE name = ?), ?, ?, ?, ?)"
+    sql = "INSERT OR IGNORE INTO samples VALUES ((SELECT id FROM loops WHERE name = ?), ?, ?, ?, ?, NULL, NULL)"
     connection.executemany(sql, samples)
 
 

@@ -29,7 +29,9 @@ INTEGRATOR = Model([0.5], [1, 0], 2)
 def test_gains_follow_the_plants_sign_size_and_unit_of_time(rule):
     plain = design(TWO_LAGS, rule).gains
     other = design(Model([-8], [24 * 60**2, 11 * 60, 1], 120), rule).gains
-    assert (-4 * other.kp, other.ti / 60, other.td / 60, other.b, other.c) == pytest.approx(astuple(plain), rel=5e-3)
+    assert (-4 * other.kp, other.ti / 60, other.td / 60, other.b, other.c, other.n) == pytest.approx(
+        astuple(plain), rel=5e-3
+    )
 
 
 @pytest.mark.parametrize(

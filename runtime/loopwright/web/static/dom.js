@@ -84,8 +84,8 @@ function stateOf(loop, old) {
 
 export const capital = (text) => text[0].toUpperCase() + text.slice(1);
 
-export function gainsText({ kp, ti, td, b, c }) {
-  const terms = [["kp", kp], ti && ["ti", ti, "s"], td && ["td", td, "s"], b !== 1 && ["b", b], c && ["c", c]];
+export function gainsText({ kp, ti, td, b, c, n }) {
+  const terms = [["kp", kp], ti && ["ti", ti, "s"], td && ["td", td, "s"], b !== 1 && ["b", b], c && ["c", c], td && n !== 10 && ["n", n]];
   return terms.filter(Boolean).map(([name, ...value]) => `${name} ${amount(...value)}`.replaceAll(" ", "\u00a0")).join(", ");
 }
 
