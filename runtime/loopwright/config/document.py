@@ -13,6 +13,7 @@ from loopwright.config.base import Fault
 from loopwright.errors import InputError
 
 MAX_BYTES = 4_000_000  # room for several thousand loops
+MAX_DEPTH = 100  # tables and lists within each other; the schema has six, and Python fails near a thousand
 MAX_ERRORS = 10  # one mistake repeated in 500 loops should not scroll the first message away
 
 # UTF-32 comes first because its little-endian mark begins with that of UTF-16.
@@ -35,6 +36,9 @@ _HINTS = {
     r'=\s*"[^"]*\\': "write a path with backslashes in single quotes",
     r"=\s*(?!true|false)[A-Za-z/]": "text needs quotes, and true and false are lower case",
 }
+# tomllib takes time and memory by the square of the parts of a dotted key, so a long one is found before it runs.
+_KEY_PART = r"""[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.){0,200}+"|'[^'\n]{0,200}+')[ \t]*+\."""
+_LONG_KEY = re.compile(rf"(?:^[ \t]*+\[{{0,2}}|[{{,])(?:{_KEY_PART}){{{MAX_DEPTH}}}", re.MULTILINE)
 
 Schema = TypeVar("Schema", bound=BaseModel)
 
@@ -64,10 +68,14 @@ def read_text(path: Path) -> tuple[str, bytes, str]:
 def parse(path: Path, text: str) -> dict[str, Any]:
     if "\0" in text:
         raise InputError(f"{path}: this is not a text file in UTF-8; save it as UTF-8")
+    too_deep = f"nested too deeply; the limit is {MAX_DEPTH} levels"
+    if found := _LONG_KEY.search(text):
+        number = text.count("\n", 0, found.end()) + 1
+        raise InputError(f"{path}: line {number}: the name is {too_deep}")
     try:
-        return tomllib.loads(text)
+        data = tomllib.loads(text)
     except RecursionError:
-        raise InputError(f"{path}: not valid TOML: the values are nested too deeply") from None
+        raise InputError(f"{path}: the values are {too_deep}") from None
     except ValueError as error:
         message = f"{path}: not valid TOML: {error}"
         if found := re.search(r"at line (\d+)", message):
@@ -75,6 +83,19 @@ def parse(path: Path, text: str) -> dict[str, Any]:
             hint = next((f"\n    ({hint})" for pattern, hint in _HINTS.items() if re.search(pattern, line)), "")
             message += f"\n    {line.strip()[:120]}{hint}"
         raise InputError(message) from None
+    for key, value in data.items():
+        if _is_too_deep(value):
+            raise InputError(f"{path}: {key[:60]}: the values are {too_deep}")
+    return data
+
+
+def _is_too_deep(value: object) -> bool:
+    level = [value]
+    for _ in range(MAX_DEPTH):
+        holders = (item.values() if isinstance(item, dict) else item for item in level if isinstance(item, dict | list))
+        if not (level := [inner for holder in holders for inner in holder]):
+            return False
+    return True
 
 
 def validate(path: Path, data: dict[str, Any], schema: type[Schema]) -> Schema:
