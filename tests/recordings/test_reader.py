@@ -13,23 +13,9 @@ from loopwright.errors import InputError
 from loopwright.recordings import table, text
 from loopwright.recordings.options import MAX_BYTES, MAX_ROWS, DateOrder, DecimalMark, ReadOptions, TimeUnit
 from loopwright.recordings.reader import read_recording
+from support.recordings import EVE, OUTPUT, PV, TIME, assert_same, commas, lines
 
-TIME = np.arange(40) * 2.0
-OUTPUT = np.where(TIME < 10, 20.5, 45.0)
-PV = 995.25 + np.arange(40) / 2
-EVE = datetime(2025, 1, 31, 23, 59, 30)
 BY_NUMBER = {"time": "1", "op": "2", "pv": "3"}
-
-
-def lines(row="{t:g},{u},{y}", header="time,output,pv", start=EVE):
-    """`row` may use the seconds t, the stamp d, the output u, the PV y and the row's index i."""
-    values = enumerate(zip(TIME, OUTPUT, PV, strict=True))
-    body = [row.format(t=t, d=start + timedelta(seconds=t), u=u, y=y, i=i) for i, (t, u, y) in values]
-    return header.splitlines() + body
-
-
-def commas(rows):
-    return [row.translate(str.maketrans(".,", ",.")) for row in rows]
 
 
 def edited(rows, changes):
@@ -39,22 +25,6 @@ def edited(rows, changes):
 
 def timed(header, times):
     return [f"{header},output,pv", *(f"{t},{u},{y}" for t, u, y in zip(times, OUTPUT, PV, strict=True))]
-
-
-@pytest.fixture
-def read(tmp_path):
-    def write_and_read(content, **options):
-        path = tmp_path / "trend.csv"
-        path.write_bytes(content if isinstance(content, bytes) else "\n".join(content).encode())
-        return read_recording(path, ReadOptions(**options))
-
-    return write_and_read
-
-
-def assert_same(recording):
-    np.testing.assert_allclose(recording.time, TIME, atol=1e-4)
-    np.testing.assert_array_equal(recording.output, OUTPUT)
-    np.testing.assert_array_equal(recording.pv, PV)
 
 
 LAYOUTS = {
@@ -85,6 +55,21 @@ LAYOUTS = {
     "newest first": lines()[:1] + lines()[:0:-1],
     "zeros after a power cut": [*lines(), "\0" * 500],
     "tags": lines("{d},{y},50,{u}", "Time,AREA_1.TEMP12.MEAS,AREA_1.TEMP12.SP,AREA_1.TEMP12.OUT"),
+    "CV for the output": lines("{t};{y};{u};100", "Time;PV;CV;SP"),
+    "CO beside a gas": lines("{t},{y},{u}", "Time,CO2,CO"),
+    "an outlet beside the heater": lines("{t},{u},7,{y}", "Time,Heater,Water out,Temp"),
+    "milliseconds after a semicolon": lines(
+        "Data,{d:%m/%d/%Y},{d:%X};120,{u},{y}", "Header:,Date,Time,TIC1.CV,TIC1.PV"
+    ),
+    "milliseconds cut off by a comma": lines("{d},120,{u},{y}"),
+    "milliseconds cut off by a semicolon": commas(lines("{d:%X};120;{u};{y}", "time;op;pv")),
+    "a date, and a clock with dashes": lines("{d:%Y-%m-%d},{d:%H-%M-%S},{u},{y}", "date,time,op,pv"),
+    "bars in the header only": lines("{t}\t{u}\t{y}", "t [s] || valve out [%] || tank level [cm]"),
+    "commas in the header only": lines("{t} {u} {y}", "# time, op, pv"),
+    "spaces in the header only": lines(header="Oven trial two\ntime op pv"),
+    "semicolons in the header only": lines(header="Time (s);Heater power;Oven temp"),
+    "a serial monitor's stamps": lines("{d:%X}.120 -> {u},{y}", "23:59:29.000 -> op,pv"),
+    "a duration among the signals": lines("{d},{u},0.5,{y}", "time,op,cycle time,pv"),
     "date and clock apart": lines("{d:%d.%m.%Y},{d:%H:%M:%S},{u},{y}", "Datum,Uhrzeit,OP,PV"),
 }
 
@@ -129,6 +114,11 @@ def test_code_page_is_guessed_aloud_and_can_be_named(read):
         "%Y%m%d%H%M%S",
         "%Y%m%d_%H%M%S",
         "%H:%M:%S",
+        "%H-%M-%S",
+        "%H.%M.%S",
+        "%H-%M-%S.250",
+        "%Y-%m-%d_%H-%M-%S",
+        "%d.%m.%Y %H.%M.%S",
         "%I:%M:%S %p",
         "%M:%S.0",
     ],
@@ -147,6 +137,21 @@ def test_offsets_carry_the_time_across_the_end_of_summer_time(read):
         assert_same(read(timed("time", local)))
     with pytest.raises(InputError, match=r"goes back by 3,598 s from line 16: .* to line 17"):
         read(timed("time", [stamp[:19] for stamp in local]))
+
+
+def test_days_with_dashes_are_no_clock(read):
+    days = [f"{datetime(2021, 8, 1) + timedelta(days=day):%y-%m-%d}" for day in range(40)]
+    assert read(timed("time", days)).time[-1] == 39 * 86_400
+
+
+def test_output_is_taken_within_its_limits(read):
+    recording = read(lines(), limits=(25.0, 40.0), output_before=0.0)
+    assert (set(recording.output), recording.output_before) == ({25.0, 40.0}, 25.0)
+
+
+def test_refusal_names_the_columns_that_were_used(read):
+    with pytest.raises(InputError, match=r'(?s)--start.*--op and --pv choose others.*output: column 2 "output"'):
+        read(lines(), start=70.0)
 
 
 def test_elapsed_days_are_counted(read):
@@ -272,6 +277,7 @@ def test_three_decimals_are_settled_by_option(read):
         (lines("{t},{u},{y},{y}", "date,u,y1,y2"), {}, r'(?s)Give\n  --pv COLUMN.*4  "y2"'),
         (lines(header="time,Input,Output"), {}, "--op COLUMN"),
         (lines(header="time,Temp out,Temp in"), {}, "--op COLUMN"),
+        (lines("{t},{u},{y},{y}", "Time,Heater,T_out,Temp"), {}, "Give\n  --pv COLUMN"),
         (lines(header="time,op,Temp setpoint"), {}, "--pv COLUMN"),
         (lines(), {"pv": "level"}, '--pv: there is no column "level"'),
         (lines(), {"pv": "0"}, "count from 1"),
@@ -314,6 +320,8 @@ def test_what_is_wrong_or_ambiguous_is_named(read, content, options, message):
         {"step": 1.0, "op": "2"},
         {"step": 0.0},
         {"step_at": 5.0},
+        {"limits": (100.0, 0.0)},
+        {"limits": (0.0, float("nan"))},
         {"start": 5.0, "end": 5.0},
     ],
 )
@@ -330,7 +338,7 @@ def test_missing_file_and_folder(tmp_path):
 
 
 def test_rows_keep_their_place_across_chunks(read, monkeypatch):
-    monkeypatch.setattr(table, "_CHUNK", 21)
+    monkeypatch.setattr(table, "CHUNK", 21)
     assert_same(read(LAYOUTS["thousands with decimal commas"]))
     assert "line 31" in read(edited(lines(), {31: "58,45,Bad"})).warnings[0]
 

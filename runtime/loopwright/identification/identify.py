@@ -9,7 +9,7 @@ from loopwright.identification.estimation import Estimation
 from loopwright.identification.sampling import usual_interval
 from loopwright.identification.stretches import estimate
 from loopwright.identification.verdict import cautions, check_model, check_movement
-from loopwright.recordings.reader import Recording
+from loopwright.recordings.reader import Recording, column_lines
 from loopwright.tuning.autotuner import USUAL_SPAN, design_on_fit
 from loopwright.tuning.design.from_model import Design, UserRule
 from loopwright.tuning.design.wording import figure
@@ -17,7 +17,6 @@ from loopwright.tuning.models.plant import Conditions, Trace
 from loopwright.tuning.rules.catalogue import Options
 
 _MOST_DRAWN = 20_000  # rows; a chart has fewer pixels
-_ROLES = {"date": "date", "time": "time", "op": "output", "pv": "PV"}
 
 
 @dataclass(frozen=True)
@@ -43,7 +42,7 @@ class Identified:
     def file_notes(self) -> list[tuple[str, str]]:
         """How the file was understood, as headings and lines."""
         recording = self.recording
-        columns = [f"{title}: {recording.columns[role]}" for role, title in _ROLES.items() if role in recording.columns]
+        columns = column_lines(recording.columns)
         extent = f"{len(recording.time):,} rows over {figure(float(np.ptp(recording.time)))} s"
         return [("Recording", extent), *(("", line) for line in (*columns, *self._remarks()))]
 
@@ -67,7 +66,7 @@ class Identified:
             },
             "recording": {
                 "rows": len(self.recording.time),
-                "columns": {role: column.number for role, column in self.recording.columns.items()},
+                "columns": {role: column.number or column.title for role, column in self.recording.columns.items()},
                 "notes": self._remarks(),
             },
         }

@@ -2,6 +2,9 @@
 
 import re
 import unicodedata
+from contextlib import suppress
+from datetime import datetime, timedelta
+from itertools import pairwise
 
 # A number with either decimal mark, perhaps with grouped thousands, perhaps with its unit after it.
 NUMBER = re.compile(
@@ -10,16 +13,23 @@ NUMBER = re.compile(
 )
 SWITCH = {"on": 1.0, "off": 0.0, "true": 1.0, "false": 0.0}
 DATE = r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|\d{1,2}[- ][A-Za-z]{3,9}[- ]\d{2,4}|[A-Za-z]{3,9}\.? \d{1,2},? \d{4}"
-CLOCK = r"\d+:\d\d(?::\d\d)?(?:[.,:]\d+)?"
+CLOCK = r"\d+:\d\d(?::\d\d(?:;\d{3})?)?(?:[.,:]\d+)?"
+# With dashes or dots, as in 12-08-57. Only its place after a date, or the other cells of its column, tell it from one.
+DASHED_CLOCK = re.compile(r"(?<![\d.])(\d\d?)([-.])(\d\d)\2(\d\d)(?:[-.,](\d{1,9}))?(?=Z?[\"' ]*(?:\0|$))")
 # Strict about what surrounds the clock, so that neither a title with a date in it nor a whole line passes for a stamp.
 _WEEKDAY = r"(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? "
+_DAY = rf"(?:{_WEEKDAY})?(?:{DATE}|(?:jan|feb|ma[ry]|apr|ju[nl]|aug|sep|oct|nov|dec) +\d\d?)(?:T|,? +|[-_])"
+_DASHED = r"\d\d?[-.]\d\d[-.]\d\d(?:[-.,]\d{1,9})?"
+_COMPACT = r"\d{8}[T _-]\d{6}(?:\.\d+)?Z?"
+_AFTER_CLOCK = r"(?: ?[ap]\.?m\.?)?(?: ?[a-z]{1,5})?(?: ?[-+]\d\d(?::?\d\d)?)?(?: \d{4})?"
 _STAMP = re.compile(
-    rf"{DATE}|\d{{8}}[T _-]\d{{6}}(?:\.\d+)?Z?|"
-    rf"(?:(?:{_WEEKDAY})?(?:{DATE}|[a-z]{{3}} +\d\d?)(?:T|,? +|[-_]))?"
-    rf"{CLOCK}(?: ?[ap]\.?m\.?)?(?: ?[a-z]{{1,5}})?(?: ?[-+]\d\d(?::?\d\d)?)?(?: \d{{4}})?",
-    re.IGNORECASE,
+    rf"{DATE}|{_COMPACT}|(?:{_DAY})?{_DASHED}Z?|(?:{_DAY}|[a-z]{{3}} +\d\d? +)?{CLOCK}{_AFTER_CLOCK}", re.IGNORECASE
 )
-_GAP = re.compile(r"[-?#]*|[-+]?(?:nan|inf|infinity)|bad.*|n/?a|null|none|#[A-Z/0]+[!?]?", re.IGNORECASE)
+# Within a line of text, where a word or a number after the clock is something else.
+STAMP_IN_TEXT = rf"(?:{_COMPACT}|(?:{_DAY})?(?:{CLOCK}(?: ?[ap]m\b)?(?:Z|[-+]\d\d:?\d\d)?|{_DASHED}(?!\d))|{DATE})"
+_GAP = re.compile(
+    r"[-?#]*|[-+]?(?:nan|inf|infinity)|bad.*|n/?a|null|none|unknown|unavailable|#[A-Z/0]+[!?]?", re.IGNORECASE
+)
 _ZEROS = str.maketrans("123456789", "0" * 9)
 _LONGEST = 64  # no number or stamp is longer; the bound also keeps the patterns quick
 
@@ -43,6 +53,23 @@ def is_number(cell: str) -> bool:
 
 def is_stamp(cell: str) -> bool:
     return len(cell) <= _LONGEST and bool(_STAMP.fullmatch(cell))
+
+
+def is_clock(stamps: list[str]) -> bool:
+    """Whether a column of these stamps holds the time of day, and not only dates."""
+    if ":" in stamps[0]:
+        return True
+    found = [clock for clock in map(DASHED_CLOCK.search, stamps) if clock and int(clock[1]) < 24]
+    if 2 * len(found) <= len(stamps):
+        return False
+    return found[0].start() > 0 or not any(_are_days(stamps, order) for order in ("%y-%m-%d", "%d-%m-%y", "%m-%d-%y"))
+
+
+def _are_days(stamps: list[str], order: str) -> bool:
+    with suppress(ValueError):
+        days = [datetime.strptime(stamp.replace(".", "-"), order) for stamp in stamps]
+        return all(abs(later - earlier) <= timedelta(weeks=1) for earlier, later in pairwise(days))
+    return False
 
 
 def is_value(cell: str) -> bool:

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from loopwright.errors import InputError
 from loopwright.recordings.cells import NUMBER, SWITCH, is_number, is_text, plain, shape
 from loopwright.recordings.options import DecimalMark, Remarks, counted, quoted
-from loopwright.recordings.table import JOINT, Cells
+from loopwright.recordings.series import JOINT, Cells
 
 Floats = NDArray[np.float64]
 

@@ -11,6 +11,7 @@ MIN_SAMPLES = 20  # a model and its starting state have up to seven unknowns
 MAX_ROWS = 2_000_000  # twice the million that must be quick, and still within the memory of a Raspberry Pi
 MAX_BYTES = 300_000_000  # of a text file, or of a workbook once unpacked
 MAX_COLUMNS = 2_000  # more tags than any trend export holds
+MAX_TAGS = 20_000  # in rows or fields, where a file may hold all that a plant logs
 
 Row = tuple[int, list[str]]  # the line number and the cells
 
@@ -47,6 +48,7 @@ class ReadOptions:
     step: float | None = None
     step_at: float | None = None
     output_before: float | None = None
+    limits: tuple[float, float] | None = None
     time_unit: TimeUnit | None = None
     start: float | None = None
     end: float | None = None
@@ -67,6 +69,8 @@ class ReadOptions:
             raise InputError("--time-unit describes a time column; --interval is always in seconds")
         if self.step is not None and self.op is not None:
             raise InputError("give --op or --step, not both")
+        if self.limits is not None and not -math.inf < self.limits[0] < self.limits[1] < math.inf:
+            raise InputError("--limits takes LOW,HIGH, two finite numbers with the lower first, such as 0,100")
         if self.step == 0:
             raise InputError("--step is the change of the output, and cannot be 0")
         if self.step_at is not None and self.step is None:

@@ -1,8 +1,5 @@
 """A file as a recording: time, output and PV."""
 
-import re
-from collections.abc import Generator
-from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -10,15 +7,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from loopwright.errors import InputError
-from loopwright.recordings.columns import Column, choose
+from loopwright.recordings.columns import choose
 from loopwright.recordings.dropouts import without_dropouts
-from loopwright.recordings.numbers import WORKBOOK, Floats, decimal_marks, numbers
-from loopwright.recordings.options import MAX_BYTES, MIN_SAMPLES, ReadOptions, Remarks, Row, counted
-from loopwright.recordings.stamps import stamp_seconds
-from loopwright.recordings.table import Cells, Table
-from loopwright.recordings.text import SPACES, text_rows
-from loopwright.recordings.timeline import chronological, in_seconds, spread
+from loopwright.recordings.layouts import open_layout
+from loopwright.recordings.merging import Rows, merged
+from loopwright.recordings.numbers import Floats
+from loopwright.recordings.options import MIN_SAMPLES, ReadOptions, Remarks, counted
+from loopwright.recordings.series import Choice, Column
 
+_TITLES = {"date": "date", "time": "time", "op_time": "output's time", "op": "output", "pv": "PV"}
 _GAP_SAMPLES = 30  # a pause this many samples long, and
 _GAP_SHARE = 0.05  # this much of the recording, can hide a move of the output
 _SUMMER_TIME = 3600.0  # the jump when local clocks go forward, however long the recording
@@ -36,6 +33,7 @@ class Recording:
     columns: dict[str, Column]
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
+    limits: tuple[float, float] | None = None  # of the output, if they were given
 
 
 def read_recording(path: Path, options: ReadOptions) -> Recording:
@@ -47,73 +45,59 @@ def read_recording(path: Path, options: ReadOptions) -> Recording:
         raise InputError(f"{path}: cannot read the file: {error.strerror}") from None
 
 
+def column_lines(columns: dict[str, Column]) -> list[str]:
+    return [f"{title}: {columns[role]}" for role, title in _TITLES.items() if role in columns]
+
+
+def with_columns(refusal: Exception, columns: dict[str, Column]) -> str:
+    """A refusal with the columns that it is about, because a wrong choice of them is a likely cause."""
+    lines = "".join(f"\n  {line}" for line in column_lines(columns))
+    return f"{refusal}\nThe columns used (--time, --op and --pv choose others):{lines}"
+
+
 def _read(path: Path, options: ReadOptions) -> Recording:
     remarks = Remarks()
-    separator, rows = _open(path, options, remarks)
-    with closing(rows):
-        table = Table(rows, separator == SPACES, remarks)
-        columns = choose(table.columns, options)
-        cells = dict(zip(columns, table.collect(list(columns.values())), strict=True))
-    lines = cells["pv"].lines
-    values = _values(cells, separator, options, remarks)
-    if options.interval is None:
-        order = chronological(values["time"], cells["time"], remarks)
-        time = spread(values["time"][order], values["pv"][order], remarks)
-    else:
-        order = np.arange(len(lines))
-        time = order.astype(float) * options.interval
-    time, pv = time - time[0], values["pv"][order]
-    output, before = _output(time, values["op"][order] if "op" in values else None, options, remarks)
+    with open_layout(path, options, remarks) as (layout, separator):
+        choices = choose(layout.columns, options)
+        columns = _by_role(choices)
+        try:
+            rows = merged(layout.series(list(choices.values())), separator, options, remarks)
+            return _recording(rows, columns, options, remarks)
+        except InputError as error:
+            raise InputError(with_columns(error, columns)) from None
+
+
+def _by_role(choices: dict[str, Choice]) -> dict[str, Column]:
+    pv, op = choices["pv"], choices.get("op")
+    own_time = op.time if op and op.time != pv.time else None
+    columns = {"time": pv.time, "op": op and op.values, "pv": pv.values, "date": pv.date, "op_time": own_time}
+    return {role: column for role, column in columns.items() if column}
+
+
+def _recording(rows: Rows, columns: dict[str, Column], options: ReadOptions, remarks: Remarks) -> Recording:
+    time, pv = rows.time - rows.time[0], rows.pv
+    output, before = _output(time, rows.output, options, remarks)
+    if options.limits:
+        if beyond := np.count_nonzero((output < options.limits[0]) | (output > options.limits[1])):
+            remarks.notes.append(f"the output is beyond its limits in {counted(beyond, 'row')}, and is taken at them")
+        output = np.clip(output, *options.limits)
+        before = None if before is None else float(np.clip(before, *options.limits))
     kept = _window(time, options) & ~np.isnan(output)
     if np.count_nonzero(kept & ~np.isnan(pv)) < MIN_SAMPLES:
         found = counted(np.count_nonzero(kept & ~np.isnan(pv)), "sample")
-        span = "" if options.start is options.end is None else f" in the window (the file spans {time[-1]:g} s)"
+        span = f" between --start and --end (the file spans {time[-1]:g} s)"
+        span = " at the same time" if options.start is options.end is None else span
         raise InputError(f"found {found} of the PV and the output{span}; a model needs at least {MIN_SAMPLES}")
     if not kept[0] and before is not None:
         # What was said of the time before row 1 holds for a later start only if nothing has moved since.
         before = before if np.all(output[: np.argmax(kept)] == before) else None
-    time, output, pv, lines = time[kept], output[kept], pv[kept], lines[order][kept]
+    time, output, pv, lines = time[kept], output[kept], pv[kept], rows.lines[kept]
     _check_pauses(time, lines, remarks)
     pv = without_dropouts(pv, output, lines, remarks)
     if len(np.unique(time[~np.isnan(pv)])) < MIN_SAMPLES // 2:
         raise InputError("the readings have too few different times; choose another --time, or give --interval")
-    return Recording(time, output, pv, before, columns, tuple(remarks.notes), tuple(remarks.warnings))
-
-
-def _open(path: Path, options: ReadOptions, remarks: Remarks) -> tuple[str, Generator[Row]]:
-    if path.stat().st_size > MAX_BYTES:
-        raise InputError(f"the file is over the limit of {MAX_BYTES // 10**6} MB; export fewer rows or columns")
-    if not path.is_file():
-        raise InputError("this is a folder or a stream, not a file")
-    with path.open("rb") as file:
-        magic = file.read(4)
-    if magic == b"\xd0\xcf\x11\xe0":
-        raise InputError("this is an old .xls workbook, or one with a password; save it as plain .xlsx or as CSV")
-    if magic == b"PK\x03\x04":
-        from loopwright.recordings.workbook import workbook_rows
-
-        return WORKBOOK, workbook_rows(path, options, remarks)
-    if options.sheet is not None:
-        raise InputError("--sheet is for a workbook, and this is a text file")
-    return text_rows(path, options.encoding, remarks)
-
-
-def _values(cells: dict[str, Cells], separator: str, options: ReadOptions, remarks: Remarks) -> dict[str, Floats]:
-    """The chosen columns as numbers, with the time in seconds."""
-    clock = cells.get("time")
-    stamped = clock is not None and (clock.column.stamps or bool(re.fullmatch(r"20\d{12}", clock.column.example)))
-    roles = [role for role in cells if role in ("op", "pv") or (role == "time" and not stamped)]
-    numeric = [cells[role] for role in roles]
-    marks = [options.decimal] * len(roles) if options.decimal else decimal_marks(numeric, separator, remarks)
-    values = {role: numbers(cells[role], mark, remarks) for role, mark in zip(roles, marks, strict=True)}
-    if clock is not None:
-        if stamped:
-            values["time"] = stamp_seconds(clock, cells.get("date"), options, remarks)
-        else:
-            values["time"] = in_seconds(values["time"], clock, options.time_unit, remarks)
-        if (lost := np.flatnonzero(np.isnan(values["time"]))).size:
-            remarks.warnings.append(f"left out {counted(lost.size, 'row')} without a time ({clock.place(lost[0])})")
-    return values
+    notes, warnings = (tuple(dict.fromkeys(lines)) for lines in (remarks.notes, remarks.warnings))
+    return Recording(time, output, pv, before, columns, notes, warnings, options.limits)
 
 
 def _output(time: Floats, logged: Floats | None, options: ReadOptions, remarks: Remarks) -> tuple[Floats, float | None]:
@@ -134,7 +118,7 @@ def _output(time: Floats, logged: Floats | None, options: ReadOptions, remarks: 
     held = logged[np.maximum.accumulate(np.where(blank, 0, np.arange(len(logged))))]
     if blank[0] and before is not None:
         held[np.isnan(held)] = before
-    elif blank[0]:
+    elif blank[:2].all():
         unknown = counted(np.count_nonzero(np.isnan(held)), "row")
         remarks.warnings.append(f"left out {unknown} before the output's first value; --output-before fills them")
     return held, before

@@ -14,23 +14,28 @@ from dateutil import parser
 from numpy.typing import NDArray
 
 from loopwright.errors import InputError
-from loopwright.recordings.cells import plain, shape
+from loopwright.recordings.cells import DASHED_CLOCK, plain, shape
 from loopwright.recordings.numbers import Floats
-from loopwright.recordings.options import DateOrder, ReadOptions, Remarks, TimeUnit
-from loopwright.recordings.table import JOINT, Cells
+from loopwright.recordings.options import DateOrder, ReadOptions, Remarks, TimeUnit, quoted
+from loopwright.recordings.series import JOINT, Cells
 
 DAY = 86_400.0
 _MAX_DATES = 4_000  # ten years
-_CLOCK = re.compile(r"(?<![0:+])(0{1,6}):(00)(?::(00))?(?:[.,:](0{1,12}))?(?![0:])(?: ?([AaPp])\.?[Mm]\b\.?)?")
+_CLOCK = re.compile(r"(?<![0:+])(0{1,6}):(00)(?::(00))?(?:[.,:;](0{1,12}))?(?![0:])(?: ?([AaPp])\.?[Mm]\b\.?)?")
 _COMPACT = re.compile(r"(\d{4})(\d\d)(\d\d)[T _-]?(\d\d)(\d\d)(\d\d)")
 _NUMERIC_DATE = re.compile(r"(?<![\d:])(\d{1,4})[-/.](\d{1,2})[-/.](\d{1,4})(?![\d:])")
 _ELAPSED_DAYS = re.compile(r"(?:(\d{1,5})(?: days?,? |\.))? 00:00:00 ")
 _LEAP_YEAR = datetime(2000, 1, 1)  # stands in for a year that is not written, so that 29 February exists
 
 
-def stamp_seconds(cells: Cells, dates: Cells | None, options: ReadOptions, remarks: Remarks) -> Floats:
-    """NaN where a cell is no stamp."""
-    chunks: Iterable[list[str]] = (chunk.split(JOINT) for chunk in cells.chunks)
+def stamp_seconds(cells: Cells, dates: Cells | None, split: int, options: ReadOptions, remarks: Remarks) -> Floats:
+    """NaN where a cell is no stamp. The cells from `split` on are those of a second signal, over the same period."""
+    texts: Iterable[str] = cells.chunks
+    if cells.column.clock and ":" not in cells.column.example:
+        texts = (DASHED_CLOCK.sub(r"\1:\3:\4.\g<5>0", text) for text in texts)
+        if not dates and DASHED_CLOCK.match(cells.column.example):
+            remarks.notes.append(f"{quoted(cells.column.example)} is read as hours, minutes and seconds")
+    chunks: Iterable[list[str]] = (text.split(JOINT) for text in texts)
     if dates is not None:
         chunks = (
             [f"{date} {clock}" if clock.strip() else "" for date, clock in zip(days.split(JOINT), clocks, strict=True)]
@@ -45,7 +50,7 @@ def stamp_seconds(cells: Cells, dates: Cells | None, options: ReadOptions, remar
     which, clock = map(np.concatenate, zip(*parts, strict=True))
     elapsed = np.array([_elapsed(frame) for frame in frames])[which] + clock
     if np.count_nonzero(~np.isnan(elapsed)) > len(which) / 2:
-        seconds = _unwrapped(elapsed, cells, options, remarks)
+        seconds = _unwrapped(elapsed, split, cells, options, remarks)
     else:
         seconds = _dated(list(frames), which, clock, cells, options, remarks)
     bad = np.flatnonzero(np.isnan(seconds))
@@ -104,7 +109,7 @@ def _elapsed(frame: str) -> float:
     return int(found[1] or 0) * DAY if found else np.nan
 
 
-def _unwrapped(clock: Floats, cells: Cells, options: ReadOptions, remarks: Remarks) -> Floats:
+def _unwrapped(clock: Floats, split: int, cells: Cells, options: ReadOptions, remarks: Remarks) -> Floats:
     """Clock times without a date, which start again at midnight."""
     example, turn = cells.column.example, DAY
     if example.count(":") == 1 and "m" not in example.lower():
@@ -116,13 +121,15 @@ def _unwrapped(clock: Floats, cells: Cells, options: ReadOptions, remarks: Remar
                 f'{cells.column}: "{example}" may be minutes and seconds (give --time-unit s) '
                 "or hours and minutes (give --time-unit min)"
             )
-    known = ~np.isnan(clock)
-    if clock[known].max() < turn:
-        unwrapped = np.unwrap(clock[known], period=turn)
-        if np.any(np.abs(unwrapped - clock[known]) > 1):
-            remarks.notes.append("the clock passes midnight" if turn == DAY else "the clock passes a full hour")
-        clock[known] = unwrapped
-    return clock
+    if np.nanmax(clock) >= turn:
+        return clock
+    unwrapped, first = clock.copy(), clock[~np.isnan(clock)][0]
+    for signal in np.split(unwrapped, [split]):
+        known = ~np.isnan(signal)
+        signal[known] = np.unwrap(np.append(first, signal[known]), period=turn)[1:]
+    if np.any(np.abs(unwrapped - clock) > 1):
+        remarks.notes.append("the clock passes midnight" if turn == DAY else "the clock passes a full hour")
+    return unwrapped
 
 
 def _dated(
@@ -142,7 +149,7 @@ def _dated(
     if len(times) == 1:
         return times.popitem()[1]
     # Read in the wrong order, the step over midnight becomes a month or a year.
-    unbroken = [order for order, time in times.items() if np.abs(np.diff(time[~np.isnan(time)])).max(initial=0) <= DAY]
+    unbroken = [order for order, time in times.items() if np.nanmax(np.diff(np.sort(time)), initial=0) <= DAY]
     if len(unbroken) != 1:
         raise InputError(
             f"{cells.column}: the order of day and month is not clear from the dates ({cells.place(0)}); "

@@ -3,40 +3,23 @@
 import re
 from array import array
 from collections import Counter
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from itertools import chain, islice
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from itertools import chain, islice, pairwise
 
 import numpy as np
-from numpy.typing import NDArray
 
 from loopwright.errors import InputError
-from loopwright.recordings.cells import is_stamp, is_text, is_value, plain
-from loopwright.recordings.columns import Column, roles
+from loopwright.recordings.cells import is_number, is_stamp, is_text, is_value, plain
+from loopwright.recordings.columns import roles
 from loopwright.recordings.options import MAX_COLUMNS, MAX_ROWS, MIN_SAMPLES, Remarks, Row, counted, quoted
+from loopwright.recordings.series import CHUNK, JOINT, Cells, Choice, Column, Kind, Series
+from loopwright.recordings.timeline import named_unit
 
-JOINT = "\0"  # a column is kept as a few long strings, at a tenth of the memory of a string for each cell
 _SAMPLE_ROWS = 300  # reaches past the longest preamble that a logger writes
 _RUN = 5  # this many rows of values in a row are data, and not a preamble's "Rate, 10"
-_CHUNK = 6_000  # cells held at a time; more would keep the garbage collector busy
 _RAGGED_SHARE = 0.02  # a few garbled lines happen on a serial port; more mean that the columns are misunderstood
 _SUMMARY = re.compile(r"(grand )?(total|sum|average|avg|mean|min|max|count|std|median)[a-z]{0,4}:?", re.IGNORECASE)
-
-
-@dataclass(frozen=True)
-class Cells:
-    """One column's cells, in chunks joined by JOINT, and the line of each."""
-
-    column: Column
-    chunks: list[str]
-    lines: NDArray[np.int64]
-
-    def __iter__(self) -> Iterator[str]:
-        return chain.from_iterable(chunk.split(JOINT) for chunk in self.chunks)
-
-    def place(self, index: int) -> str:
-        """The line and the content of a cell, for a message."""
-        return f"line {self.lines[index]}: {quoted(next(islice(self, int(index), None)))}"
 
 
 class Table:
@@ -61,6 +44,10 @@ class Table:
         names, units = _names_and_units(headings)
         if aligned and len(names) != self._width:
             names, units = [], []  # names with spaces in them cannot be matched to their columns
+        self._rows: Iterator[Row] = chain(sample[first:], filled)
+        if len(names) + 1 == self._width and (at := _milliseconds(data)):
+            self._rows, self._width = ((line, _joined(cells, at)) for line, cells in self._rows), self._width - 1
+            data = [_joined(cells, at) for cells in data]
         if names and any(
             2 * sum(is_value(_at(row, index)) for row in data) > len(data) for index in range(len(names), self._width)
         ):
@@ -69,18 +56,31 @@ class Table:
                 "If the numbers have decimal commas, export the file with semicolons"
             )
         self._usual, self._width = self._width, max(self._width, len(names))
-        self.columns = [
-            _column(index, _at(names, index), _at(units, index), [_at(row, index) for row in data])
-            for index in range(self._width)
-        ]
-        # Many writers omit empty cells at the end of a row, which is harmless where those would hold remarks.
+        sampled = [[_at(row, index) for row in data] for index in range(self._width)]
+        self.columns = _with_own_times(
+            [
+                Column.of(Kind.COLUMN, _at(names, index), cells, index + 1, _at(units, index))
+                for index, cells in enumerate(sampled)
+            ],
+            sampled,
+        )
+        # Many writers omit empty cells at the end of a row, which is harmless where those would hold remarks, or a
+        # signal with times of its own.
         valued = [column.number for column in self.columns if column.example and not column.wordy]
-        self._shortest = min(self._usual, max(valued, default=0))
+        timed = [column.number for column in self.columns if column.time]
+        self._shortest = min(self._usual, max(valued, default=0), *timed)
         if first > len(headings):
             remarks.notes.append(f"the data start at line {sample[first][0]}")
-        self._rows = chain(sample[first:], filled)
 
-    def collect(self, columns: Sequence[Column]) -> list[Cells]:
+    def series(self, choices: list[Choice]) -> list[Series]:
+        cells = self.collect(chain.from_iterable(choices))
+        found = [choice.among(cells) for choice in choices]
+        if len({choice.values.time for choice in choices}) == 1:
+            return found
+        return [one.where(np.array([bool(cell.strip()) for cell in one.values])) for one in found]
+
+    def collect(self, wanted: Iterable[Column]) -> dict[Column, Cells]:
+        columns = list(dict.fromkeys(wanted))
         chunks: list[list[str]] = [[] for _ in columns]
         lines = array("q")
         ragged: list[int] = []
@@ -103,12 +103,12 @@ class Table:
         if not lines:
             raise InputError("found no complete row of data")
         numbers = np.array(lines, dtype=np.int64)
-        return [Cells(column, kept, numbers) for column, kept in zip(columns, chunks, strict=True)]
+        return {column: Cells(column, kept, numbers) for column, kept in zip(columns, chunks, strict=True)}
 
     def _batches(self) -> Iterator[list[Row]]:
         """The rows of data, less a spreadsheet's totals at the end, which look like samples but for their label."""
         last: list[Row] = []
-        while batch := list(islice(self._rows, _CHUNK // self._width)):
+        while batch := list(islice(self._rows, CHUNK // self._width)):
             batch = last + batch
             yield batch[:-_RUN]
             last = batch[-_RUN:]
@@ -138,6 +138,10 @@ def _layout(rows: list[list[str]]) -> tuple[list[list[str]], int]:
     late = counts[len(counts) // 2 :]
     usual_values, usual_text = (sorted(column)[(len(late) - 1) // 2] for column in zip(*late, strict=True))
     is_data = [values > max(0, text - usual_text) for values, text in counts]
+    if usual_text:  # in rows of tags, the value of some may be a word
+        stamps = [is_stamp(cell) for cell in rows[-1]]
+        for index, (row, (_, text)) in enumerate(zip(rows, counts, strict=True)):
+            is_data[index] |= any(stamps) and text <= usual_text + 1 and list(map(is_stamp, row)) == stamps
     run = next((index for index in range(len(rows)) if all(is_data[index : index + _RUN])), None)
     if run is None:
         run = next((index for index, found in enumerate(is_data) if found), None)
@@ -169,12 +173,38 @@ def _names_and_units(headings: list[list[str]]) -> tuple[list[str], list[str]]:
     return names, headings[best + 1] if best + 1 < len(headings) else []
 
 
-def _column(index: int, name: str, unit: str, cells: list[str]) -> Column:
-    if bracketed := re.search(r"[(\[]([^()\[\]]*)[)\]]$", name):
-        unit = bracketed[1]
-    values = [cell for cell in cells if is_value(cell)]
-    example = next(iter(values or filter(None, cells)), "")
-    stamps = 2 * sum(map(is_stamp, values)) > len(values)
-    return Column(
-        index + 1, name, quoted(unit.strip("()[]- "))[1:-1], example, stamps, wordy=not values and is_text(example)
-    )
+def _milliseconds(data: list[list[str]]) -> int | None:
+    """The index of a cell that the separator has cut off a clock time, as in 09:00:00,120."""
+    for index in range(1, len(data[0])):
+        pairs = (f"{_at(row, index - 1)} {_at(row, index)}" for row in data)
+        if sum(bool(re.search(r":\d\d:\d\d \d{3}$", pair)) for pair in pairs) > (1 - _RAGGED_SHARE) * len(data) - 1:
+            return index
+    return None
+
+
+def _joined(cells: list[str], at: int) -> list[str]:
+    return [*cells[: at - 1], ".".join(cells[at - 1 : at + 1]), *cells[at + 1 :]]
+
+
+def _with_own_times(columns: list[Column], sampled: list[list[str]]) -> list[Column]:
+    """Where time columns of one kind alternate with signals, each signal has the times of the one before it."""
+
+    def rises(column: Column) -> bool:
+        cells = [cell.replace(",", ".") for cell in sampled[column.number - 1] if is_number(cell)]
+        times = [float(cell) for cell in cells if re.fullmatch(r"\d+\.?\d*(e[-+]?\d+)?", cell, re.IGNORECASE)]
+        return len(times) > 1 and times[0] < times[-1] and times == sorted(times)
+
+    times = [column for column in columns if column.clock]
+    if not times:
+        times = [column for column in columns if "time" in roles(column.name) and not column.stamps and rises(column)]
+        if len(set(map(named_unit, times))) > 1:
+            return columns
+    signals = [
+        column for column in columns if column.example and not (column.stamps or column.wordy or column in times)
+    ]
+    edges = [*(time.number for time in times), len(columns) + 1]
+    owned = [[signal for signal in signals if start < signal.number < end] for start, end in pairwise(edges)]
+    if len(times) < 2 or not all(owned):
+        return columns
+    own = {signal: time for time, group in zip(times, owned, strict=True) for signal in group}
+    return [replace(column, time=own.get(column)) for column in columns]

@@ -3,19 +3,23 @@
 import codecs
 import csv
 import re
+from collections import Counter
 from collections.abc import Generator, Iterable, Iterator
+from contextlib import closing
 from functools import lru_cache, partial
 from itertools import chain, islice
 from pathlib import Path
 
 from loopwright.errors import InputError
-from loopwright.recordings.cells import CLOCK, DATE, is_value, plain, shape
+from loopwright.recordings.cells import CLOCK, DATE, is_number, is_text, is_value, plain, shape
+from loopwright.recordings.columns import roles
 from loopwright.recordings.options import MAX_COLUMNS, MAX_ROWS, Remarks, Row
 
 SPACES = " "
 _SEPARATORS = ("\t", ";", "|", ",", SPACES)  # the earlier wins a tie
 _BLOCK = 1 << 20  # bytes read at a time; no line of a recording is this long
 _SAMPLE_LINES = 300  # reaches past the longest preamble that a logger writes
+_HEAD_LINES = 3_000  # likewise for the start-up messages of a program, before it logs a sample
 _SAMPLE_CELLS = 60  # of each line; enough to tell the separator
 _LINES_IN_A_CELL = 4  # a heading or a remark may wrap; more than this is a quote left open
 # UTF-32 comes first because its little-endian mark begins with that of UTF-16.
@@ -32,20 +36,62 @@ _INTRICATE = re.compile(r'[:"(\[]|^[Dd]').search
 _SPACED_CELL = re.compile(
     rf'"[^"]*"|(?:(?:{DATE}) +)?{CLOCK}(?: [AP]M\b)?(?!\S)|(?i:date +time)\b|\S+(?: [(\[][^)\]]{{0,20}}[)\]])?'
 )
+_HEADER_SEPARATORS = (r"\|+", "\t+", ";", ",", r"\s\s+")
+_MONITOR_STAMP = re.compile(r"^(\d\d:\d\d:\d\d[.:]\d{3}) ->? ?")  # what a serial monitor puts before each line
 
 
-def text_rows(path: Path, encoding: str | None, remarks: Remarks) -> tuple[str, Generator[Row]]:
-    """The separator, and the rows."""
-    encoding = _survey(path, encoding, remarks)
-    with path.open(encoding=encoding) as file:
-        sample = list(islice(filter(str.strip, _lines(file)), _SAMPLE_LINES))
-    separator = max(_SEPARATORS, key=partial(_merit, sample[len(sample) // 2 :][-40:]))
+class TextFile:
+    """`head` has the first lines that are not blank, and `is_table` says whether `separator` parts them into values."""
 
-    def rows() -> Generator[Row]:
-        with path.open(encoding=encoding) as file:
-            yield from _split(_lines(file), separator)
+    def __init__(self, path: Path, encoding: str | None, remarks: Remarks) -> None:
+        self._path, self._encoding = path, _survey(path, encoding, remarks)
+        self.head = [line[: _BLOCK // 100] for line in islice(filter(str.strip, self.lines()), _HEAD_LINES)]
+        late = self.head[len(self.head) // 2 :][-40:]
+        self._monitored = 2 * sum(bool(_MONITOR_STAMP.match(line)) for line in late) > len(late)
+        merits = {mark: _merit(list(self._parted(late, mark)), mark) for mark in _SEPARATORS}
+        self.separator = max(merits, key=merits.__getitem__)
+        self.is_table = merits[self.separator][0]
 
-    return separator, rows()
+    def lines(self) -> Generator[str]:
+        with self._path.open(encoding=self._encoding) as file:
+            yield from _lines(file)
+
+    def rows(self) -> Generator[Row]:
+        with closing(self.lines()) as file:
+            lines = self._parted(file, self.separator)
+            first = list(islice(lines, _SAMPLE_LINES))
+            rows = _split(chain(first, lines), self.separator)
+            yield from _with_header(list(islice(rows, _SAMPLE_LINES // _LINES_IN_A_CELL)), first)
+            yield from rows
+
+    def _parted(self, lines: Iterable[str], separator: str) -> Iterator[str]:
+        """With the stamp of a serial monitor as a cell of its own."""
+        return (_MONITOR_STAMP.sub(rf"\1{separator}", line) for line in lines) if self._monitored else iter(lines)
+
+
+def _with_header(rows: list[Row], lines: list[str]) -> list[Row]:
+    """The rows, with a header that has another separator than the data parted by its own."""
+    filled = [(number, [plain(cell) for cell in cells if cell.strip()]) for number, cells in rows]
+    filled = [(number, cells) for number, cells in filled if cells]
+    data = [
+        (number, cells) for number, cells in filled if len(cells) > 1 and sum(map(is_value, cells)) * 2 > len(cells)
+    ]
+    if not data:
+        return rows
+    width = Counter(len(cells) for _, cells in data).most_common(1)[0][0]
+    first = next(number for number, cells in data if len(cells) == width)
+    before = [(number, cells) for number, cells in filled if number < first]
+    if any(len(cells) == width and not cells[0].endswith((",", ";")) for _, cells in before):
+        return rows
+    for number, _ in before[:-3:-1]:
+        line = lines[number - 1].strip().lstrip("#% ")
+        for mark in (*_HEADER_SEPARATORS, r"\s+(?![(\[])"):
+            names = [plain(name) for name in re.split(mark, line) if name.strip()]
+            # A title of as many words as there are columns is no header.
+            likely = mark in _HEADER_SEPARATORS or 2 * sum(bool(roles(name)) for name in names) > width
+            if len(names) == width and all(map(is_text, names)) and likely:
+                return [(at, names if at == number else cells) for at, cells in rows]
+    return rows
 
 
 def _lines(file: Iterator[str]) -> Iterator[str]:
@@ -83,7 +129,8 @@ def _merit(lines: list[str], separator: str) -> tuple[bool, float]:
         return False, 0.0
     filled = [[plain(cell) for cell in cells[:MAX_COLUMNS] if cell.strip()][:_SAMPLE_CELLS] for cells in rows]
     values = [sum(map(is_value, cells)) for cells in filled]
-    return 2 * sum(count > 1 for count in values) > len(rows), sum(values) / max(1, sum(map(len, filled)))
+    parted = sum(count > 1 and any(map(is_number, cells)) for count, cells in zip(values, filled, strict=True))
+    return 2 * parted > len(rows), sum(values) / max(1, sum(map(len, filled)))
 
 
 def _survey(path: Path, given: str | None, remarks: Remarks) -> str:

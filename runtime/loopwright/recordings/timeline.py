@@ -7,7 +7,7 @@ from loopwright.errors import InputError
 from loopwright.recordings.columns import words
 from loopwright.recordings.numbers import Floats
 from loopwright.recordings.options import Remarks, TimeUnit, counted, quoted
-from loopwright.recordings.table import Cells
+from loopwright.recordings.series import Cells, Column
 
 _UNITS = {
     TimeUnit.NS: (1e-9, "ns nanoseconds"),
@@ -33,13 +33,19 @@ def in_seconds(values: Floats, cells: Cells, given: TimeUnit | None, remarks: Re
     return np.asarray((values - known[0]) * _UNITS[unit][0])
 
 
-def _unit(values: Floats, cells: Cells) -> tuple[TimeUnit, str]:
-    column = cells.column
-    ask = f"give --time-unit ({', '.join(TimeUnit)})"
+def named_unit(column: Column) -> TimeUnit | None:
     for label in (column.unit, column.name, column.example.lstrip("0123456789+-.,eE ")):
         named = [unit for unit, (_, names) in _UNITS.items() if set(words(label)) & set(names.split())]
         if len(named) == 1:
-            return named[0], "as the file says"
+            return named[0]
+    return None
+
+
+def _unit(values: Floats, cells: Cells) -> tuple[TimeUnit, str]:
+    column = cells.column
+    ask = f"give --time-unit ({', '.join(TimeUnit)})"
+    if named := named_unit(column):
+        return named, "as the file says"
     middle = np.median(values)
     for unit in (TimeUnit.S, TimeUnit.MS, TimeUnit.US, TimeUnit.NS):
         if _EPOCH[0] < middle * _UNITS[unit][0] < _EPOCH[1]:
@@ -55,8 +61,6 @@ def chronological(time: Floats, cells: Cells, remarks: Remarks) -> NDArray[np.in
     """The indices of the rows that have a time, oldest first."""
     rows = np.flatnonzero(~np.isnan(time))
     steps = np.diff(time[rows])
-    if not steps.any():
-        raise InputError(f"{cells.column} is the same in every row; choose another with --time, or give --interval")
     if np.count_nonzero(steps < 0) > np.count_nonzero(steps > 0):
         remarks.notes.append("the newest row comes first")
         rows, steps = rows[::-1], -steps[::-1]

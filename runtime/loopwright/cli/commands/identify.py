@@ -15,17 +15,24 @@ def _flag(metavar: str | None, text: str) -> Any:
     return typer.Option(metavar=metavar, help=text)
 
 
+def _limits(text: str) -> tuple[float, float]:
+    try:
+        low, high = map(float, text.split(","))
+    except ValueError:
+        raise InputError(f'--limits takes LOW,HIGH, such as 0,100; not "{text}"') from None
+    return low, high
+
+
 def command(
-    file: Annotated[
-        Path, typer.Argument(metavar="FILE", help="A text file with one sample a row, or an .xlsx workbook.")
-    ],
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="A table or a log as text, or an .xlsx workbook.")],
     time: Annotated[str | None, _flag("COLUMN", "The time column: a name, or a number from 1.")] = None,
-    op: Annotated[str | None, _flag("COLUMN", "The column of the controller's output.")] = None,
-    pv: Annotated[str | None, _flag("COLUMN", "The column of the measurement.")] = None,
+    op: Annotated[str | None, _flag("COLUMN", "The column or tag of the controller's output.")] = None,
+    pv: Annotated[str | None, _flag("COLUMN", "The column or tag of the measurement.")] = None,
     interval: Annotated[float | None, _flag("S", "Without a time column: the seconds between rows.")] = None,
     step: Annotated[float | None, _flag("SIZE", "Without an output column: the size of its one step.")] = None,
     step_at: Annotated[float | None, _flag("S", "When that step came, in seconds from the first row (0).")] = None,
     output_before: Annotated[float | None, _flag("U", "The output at which the process rested before row 1.")] = None,
+    limits: Annotated[str | None, _flag("LOW,HIGH", "The output's limits, if it was logged before them.")] = None,
     start: Annotated[float | None, _flag("S", "Use the rows from this many seconds after the first.")] = None,
     end: Annotated[float | None, _flag("S", "Use the rows up to this many seconds after the first.")] = None,
     time_unit: Annotated[TimeUnit | None, _flag(None, "The unit of a time column of numbers.")] = None,
@@ -45,7 +52,7 @@ def command(
     """
     from loopwright.cli.show import HEADING_WIDTH, show_design, show_forms
     from loopwright.identification.identify import identify
-    from loopwright.recordings.reader import read_recording
+    from loopwright.recordings.reader import read_recording, with_columns
     from loopwright.reports import check_report_path, write_report
     from loopwright.tuning.models.plant import Conditions
 
@@ -64,6 +71,7 @@ def command(
         step_at=step_at,
         output_before=output_before,
         time_unit=time_unit,
+        limits=None if limits is None else _limits(limits),
         start=start,
         end=end,
         date_order=date_order,
@@ -77,7 +85,7 @@ def command(
     except TuningError as error:
         for warning in recording.warnings:  # a misread file is a likely cause
             warn(warning)
-        raise TuningError(f"{file}: {error}") from None
+        raise TuningError(f"{file}: {with_columns(error, recording.columns)}") from None
 
     pv_unit, output_unit = (recording.columns[role].unit if role in recording.columns else "" for role in ("pv", "op"))
     if report:
