@@ -9,7 +9,8 @@ from time import monotonic
 from loopwright_bridge.lines import MAX_CHANNELS, REPLY, REQUEST, VERSION, LineReader, encode
 from loopwright_bridge.link import LinkDown, LinkError, WriteRefused
 from loopwright_bridge.point import Point
-from loopwright_bridge.stream import BOOT_TIME, SerialStream, silence
+from loopwright_bridge.serial_stream import PortSettings, serial_stream
+from loopwright_bridge.stream import BOOT_TIME, silence
 
 MAX_WATCHDOG = 86_400.0  # a day: longer than any sample time, and its milliseconds fit the protocol's nine digits
 SEQUENCES = 100_000  # five digits
@@ -56,7 +57,7 @@ class SerialLink:
     ) -> None:
         if not 0 < watchdog <= MAX_WATCHDOG:
             raise ValueError(f"watchdog must be above 0 and at most {MAX_WATCHDOG:g} s, not {watchdog}")
-        self._stream = SerialStream(port, baudrate)
+        self._stream = serial_stream(port, PortSettings(baudrate))
         self._timeout, self._watchdog = timeout, watchdog
         self._safe = [(point.channel, _count(point.channel, value)) for point, value in (safe or {}).items()]
         self._reader = LineReader(REPLY)

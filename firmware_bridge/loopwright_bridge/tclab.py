@@ -6,7 +6,8 @@ from time import monotonic
 
 from loopwright_bridge.link import LinkDown, LinkError, WriteRefused
 from loopwright_bridge.point import Point
-from loopwright_bridge.stream import BOOT_TIME, SerialStream, silence
+from loopwright_bridge.serial_stream import PortSettings, serial_stream
+from loopwright_bridge.stream import BOOT_TIME, silence
 
 SENSOR_RANGE = (-50.0, 280.0)  # °C at the two ends of the board's converter
 HEATER_RANGE = (0.0, 100.0)
@@ -19,6 +20,9 @@ MAX_OWED = 64  # catching up takes a round trip for each, so past this many it i
 _QUERIES = {"T1": "T1", "T2": "T2", "Q1": "R1", "Q2": "R2"}
 _NUMBER = re.compile(rb"-?[0-9]{1,3}\.[0-9]{2,3}\r")
 _VERSION = b"TCLab Firmware"
+_RELEASE = re.compile(rb"([0-9]+)\.([0-9]+)[.0-9]*")
+_OLDEST = (1, 4)  # before it, a heater takes and reports whole numbers only
+_UPGRADE = "Upgrade it to 1.4 or later, from https://github.com/jckantor/TCLab-sketch"
 
 
 def channel_range(channel: str, writable: bool) -> tuple[float, float]:
@@ -40,11 +44,13 @@ class TCLabLink:
     """
 
     def __init__(self, port: str, baudrate: int = 115200, timeout: float = 0.5) -> None:
-        self._stream = SerialStream(port, baudrate)
+        self._stream = serial_stream(port, PortSettings(baudrate))
         self._timeout = timeout
         self._input = b""
         self._owed = 0  # answers to VER that may yet come
         self._needed = 0  # answers to VER that have to come before no old number can follow
+        self._outdated = ""  # what to tell the owner of an old firmware
+        self.notices: list[str] = []
 
     def open(self) -> None:
         self._stream.open()
@@ -60,7 +66,8 @@ class TCLabLink:
                 if monotonic() >= give_up:
                     self.close()
                     raise LinkDown(
-                        f"{error}. Check the baudrate, and that the board runs the TCLab firmware."
+                        f"{error}. Check the baudrate, and that the board runs the TCLab firmware. "
+                        f"An old one may not know this command, or run at 9600 baud. {_UPGRADE}"
                     ) from error
 
     def read(self, points: Sequence[Point]) -> Sequence[float | LinkError]:
@@ -140,11 +147,18 @@ class TCLabLink:
         line, _, self._input = self._input.partition(b"\n")
         if _VERSION in line:
             self._owed, self._needed = max(self._owed - 1, 0), max(self._needed - 1, 0)
+            self._check_release(line)
         return line
+
+    def _check_release(self, line: bytes) -> None:
+        if not self._outdated and (found := _RELEASE.search(line)) and (int(found[1]), int(found[2])) < _OLDEST:
+            self._outdated = f"firmware {found[0].decode()} is too old to drive the heaters. {_UPGRADE}"
+            self.notices.append(f"the TCLab's {self._outdated}")
 
     def _garbled(self, command: str, reply: bytes | float) -> LinkError:
         self._needed = self._owed + 1
-        return LinkError(f'the TCLab on {self._stream} answered "{command}" with {reply!r:.{MAX_LINE}}')
+        advice = self._outdated and f". Its {self._outdated}"
+        return LinkError(f'the TCLab on {self._stream} answered "{command}" with {reply!r:.{MAX_LINE}}{advice}')
 
 
 def _heater_command(channel: str, value: float) -> str:

@@ -9,7 +9,7 @@ import tclab.tclab as their_client
 
 from loopwright_bridge import LinkDown, LinkError, Point, WriteRefused
 from loopwright_bridge.tclab import TCLabLink, channel_range
-from loopwright_sim import LinearPlant, Process
+from loopwright_sim import LinearPlant, Process, tclab_board
 from loopwright_sim.tclab_board import TCLabBoard
 from support.boards import Clock, no_reply_needed, wait_until
 
@@ -40,6 +40,21 @@ def link(board):
 
 def test_running_heaters_are_read_and_left_as_they_are(link):
     assert link.read([T1, T2, Q1, Q2]) == [24.766, 35.5, 30, 30]
+
+
+@pytest.mark.parametrize(
+    ("version", "old"), [("Version 1.2.1", True), ("1.3.0 Arduino Uno", True), ("1.4.3 Uno", False), ("1.10", False)]
+)
+def test_the_owner_of_an_old_firmware_is_told_to_upgrade(board, monkeypatch, version, old):
+    monkeypatch.setattr(tclab_board, "VERSION", f"TCLab Firmware {version}")
+    obey = board._obey
+    board._obey = lambda command: obey(command).removesuffix(".000")  # as an old one gives a heater's value
+    with closing(TCLabLink(board.path, timeout=5)) as link:
+        link.open()
+        assert link.read([T1]) == [24.766]
+        with pytest.raises(LinkError) as raised:
+            link.read([Q1])
+    assert ["Upgrade it to 1.4" in text for text in (str(raised.value), "".join(link.notices))] == [old, old]
 
 
 def test_heater_warms_its_own_sensor(link, clock):

@@ -2,6 +2,7 @@
 
 import math
 import socket
+import time
 from contextlib import closing
 from types import SimpleNamespace
 
@@ -12,8 +13,9 @@ from loopwright_bridge.modbus.link import ModbusLink
 from loopwright_bridge.modbus.request import write_request
 from loopwright_bridge.modbus.rtu import RtuTransport
 from loopwright_bridge.modbus.tcp import TcpTransport
-from loopwright_bridge.stream import SerialStream
+from loopwright_bridge.serial_stream import PortSettings, SerialStream
 from loopwright_sim import LinearPlant, Process, plc
+from support.faults_device import crc
 
 
 def real(table, address):
@@ -32,10 +34,11 @@ def rig(request, monkeypatch):
     processes = [Process(LinearPlant([2], [10, 1], 1.0, output=5, pv=20), output=5) for _ in range(3)]
     kind = plc.VirtualPLC if request.param == "tcp" else plc.VirtualRtuPLC
     with kind(processes, watchdog=2.0, safe=1.0) as rig.plc:
-        tcp = request.param == "tcp"
-        rig.transport = (
-            TcpTransport("127.0.0.1", rig.plc.port) if tcp else RtuTransport(SerialStream(rig.plc.path, 115200))
-        )
+        if request.param == "tcp":
+            rig.transport = TcpTransport("127.0.0.1", rig.plc.port)
+        else:
+            rig.stream = SerialStream(rig.plc.path, PortSettings(115200))
+            rig.transport = RtuTransport(rig.stream, 115200)
         with closing(ModbusLink(rig.transport, timeout=5)) as link:
             link.open()
             rig.read, rig.write = link.read, link.write
@@ -123,6 +126,34 @@ def test_the_watchdog_acts_at_its_own_time_whenever_the_plant_is_next_read(rig):
 def test_another_device_id_gets_no_value(rig):
     with pytest.raises(LinkError):
         ModbusLink(rig.transport, 2, timeout=0.05).read([PV])
+    assert rig.read([PV]) == [200]
+
+
+@pytest.mark.parametrize("rig", ["tcp"], indirect=True)
+@pytest.mark.parametrize("device_id", [0, 255])
+def test_on_tcp_it_also_answers_as_a_device_that_is_reached_directly(rig, device_id):
+    link = ModbusLink(rig.transport, device_id, timeout=5)
+    link.write([OUTPUT], [55])
+    assert link.read([PV, OUTPUT]) + rig.read([OUTPUT]) == [200, 55, 55]
+
+
+def send(rig, *frames):
+    for frame in map(bytes.fromhex, frames):
+        rig.stream.send(frame + crc(frame), time.monotonic() + 5)
+
+
+@pytest.mark.parametrize("rig", ["rtu"], indirect=True)
+def test_a_broadcast_is_obeyed_and_not_answered(rig):
+    send(rig, "00 06 0006 0001", "00 03 0006 0001", "01 03 0006 0001")
+    assert rig.stream.receive(time.monotonic() + 5)[:-2] == bytes.fromhex("01 03 02 0001")
+
+
+@pytest.mark.parametrize("rig", ["rtu"], indirect=True)
+@pytest.mark.parametrize("pdu", ["41", "64 0102 0304 05", "2B 0E 01 00", "07", "08 0000 1234", "09 0000 0001"])
+def test_an_unknown_function_is_refused_on_rtu(rig, pdu):
+    send(rig, f"01 {pdu}")
+    refusal = bytes((1, int(pdu[:2], 16) | 0x80, 1))
+    assert rig.stream.receive(time.monotonic() + 5) == refusal + crc(refusal)
     assert rig.read([PV]) == [200]
 
 

@@ -7,9 +7,9 @@ import struct
 from collections import defaultdict, deque
 
 from loopwright_bridge import LinkDown
-from loopwright_bridge.modbus import rtu, tcp
+from loopwright_bridge.modbus import rtu, tcp, transport
 from loopwright_bridge.modbus.link import ModbusLink
-from loopwright_bridge.stream import SerialStream
+from loopwright_bridge.modbus.transport import Pacing
 
 TABLES = {1: "coil", 2: "discrete", 3: "holding", 4: "input", 5: "coil", 6: "holding", 15: "coil"}
 TABLES |= {16: "holding", 23: "holding"}
@@ -69,6 +69,10 @@ def unframe(framing, frame):
     if framing == "tcp":
         assert frame[2:6] == struct.pack(">HH", 0, len(frame) - 6)
         return frame[6], frame[7:]
+    if framing == "ascii":
+        body = bytes.fromhex(frame[1:-2].decode())
+        assert frame == b":" + body.hex().upper().encode() + b"\r\n" and sum(body) % 256 == 0
+        return body[0], body[1:-1]
     assert crc(frame[:-2]) == frame[-2:]
     return frame[0], frame[1:-2]
 
@@ -76,6 +80,8 @@ def unframe(framing, frame):
 def reframe(framing, request, pdu, device_id=None):
     """`pdu` as the reply to the frame `request`."""
     body = bytes((unframe(framing, request)[0] if device_id is None else device_id,)) + pdu
+    if framing == "ascii":
+        return b":%s%02X\r\n" % (body.hex().upper().encode(), -sum(body) % 256)
     return request[:4] + struct.pack(">H", len(body)) + body if framing == "tcp" else body + crc(body)
 
 
@@ -88,21 +94,23 @@ class Line:
 
     LATENCY = 0.01
 
-    def __init__(self, kind, monkeypatch, echo=False, local_echo=False, baudrate=115200):
-        """`kind` is "tcp", "rtu" or "gateway"."""
-        self.framing, self.echo = "tcp" if kind == "tcp" else "rtu", echo
+    def __init__(self, kind, monkeypatch, echo=False, local_echo=False, baudrate=115200, **pacing):
+        """`kind` is "tcp", "rtu", "ascii" or "gateway"."""
+        self.framing, self.echo = "rtu" if kind == "gateway" else kind, echo
+        self.networked = kind in ("tcp", "gateway")
         self.device = Device()
         self.devices = {1: self.device}
         self.faults, self.arrivals, self.sent, self.now, self.is_open = deque(), [], [], 0.0, False
-        for module in (tcp, rtu):
+        for module in (tcp, rtu, transport):
             monkeypatch.setattr(module, "monotonic", lambda: self.now)
+        for module in (tcp, transport):
+            monkeypatch.setattr(module, "sleep_until", self.sleep_until)
         monkeypatch.setattr(tcp, "TcpStream", lambda *_: self)
-        stream = self
-        if kind == "rtu":
-            stream = SerialStream("line", baudrate)
-            for name in ("open", "close", "send", "receive", "discard"):
-                setattr(stream, name, getattr(self, name))
-        self.transport = tcp.TcpTransport("", 0) if kind == "tcp" else rtu.RtuTransport(stream, local_echo)
+        if kind == "tcp":
+            self.transport = tcp.TcpTransport("", 0, Pacing(**pacing))
+        else:
+            make = rtu.AsciiTransport if kind == "ascii" else rtu.RtuTransport
+            self.transport = make(self, None if self.networked else baudrate, local_echo, Pacing(**pacing))
 
     def __str__(self):
         return "line"
@@ -113,7 +121,11 @@ class Line:
         return link
 
     def open(self):
-        self.is_open = True
+        was_open, self.is_open = self.is_open, True
+        return not was_open
+
+    def sleep_until(self, deadline):
+        self.now = max(self.now, deadline)
 
     def close(self):
         self.is_open = False
@@ -126,7 +138,8 @@ class Line:
         self.sent.append((self.now, data))
         device_id, pdu = unframe(self.framing, data)
         device = self.devices.get(device_id)
-        reply = reframe(self.framing, data, device.answer(pdu)) if device else b""
+        answer = device and device.answer(pdu)
+        reply = reframe(self.framing, data, answer) if answer else b""
         last = max((at for at, _ in self.arrivals), default=0.0)
         for delay, part in self.faults.popleft()(data, reply) if self.faults else [(self.LATENCY, reply)]:
             if part:

@@ -94,6 +94,15 @@ def register_server(port=0, *, rtu=False, device_id=1):
         yield Server(int(process.stdout.readline()), host, process)
 
 
+@contextmanager
+def rtu_server(device_id):
+    """The path of an RTU device at 115200 baud that is served as in libmodbus's own examples."""
+    program = build("rtu_server")
+    with pty_pair() as (host, device), _running(program, device, str(device_id), stdout=subprocess.PIPE) as process:
+        assert process.stdout.readline()
+        yield host
+
+
 def mbpoll(target, table, address, *values, count=1, device_id=1):
     """Write `values`, or read `count` of them. `target` is a TCP port or a path; `table` is as in "4:float".
 

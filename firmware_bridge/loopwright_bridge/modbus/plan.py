@@ -56,6 +56,18 @@ class Block:
         ]
 
     @cached_property
+    def runs(self) -> list["Block"]:
+        """Parted wherever an address is unused."""
+        runs: list[list[Member]] = []
+        end = -1
+        for member in self.members:
+            if member[1].address > end:
+                runs.append([])
+            runs[-1].append(member)
+            end = max(end, span(member[1])[2])
+        return [Block(run) for run in runs]
+
+    @cached_property
     def _encoders(self) -> list[tuple[int, codec.Encoder]]:
         return [(index, encoder(point)) for index, point in self.members]
 
@@ -92,6 +104,7 @@ class Planner:
     def __init__(self, fits: Callable[[Table, int, int], bool]) -> None:
         self._fits = fits
         self._cuts: list[Span] = []
+        self._lasting_cuts: list[Span] = []
         self._plans: dict[tuple[Point, ...], list[Block]] = {}
 
     def plan(self, points: Sequence[Point]) -> list[Block]:
@@ -103,14 +116,17 @@ class Planner:
             plan = self._plans[key] = self._group(key)
         return plan
 
-    def cut_before(self, block: Block) -> None:
-        """From now on, no request reaches both the first point of `block` and one below it."""
-        insort(self._cuts, span(block.members[0][1]))
+    def cut_before(self, block: Block, lasting: bool = False) -> None:
+        """No request reaches both the first point of `block` and one below it: until `forget`, or for good."""
+        place = span(block.members[0][1])
+        insort(self._cuts, place)
+        if lasting:
+            insort(self._lasting_cuts, place)
         self._plans.clear()
 
     def forget(self) -> None:
-        if self._cuts:
-            self._cuts.clear()
+        if self._cuts != self._lasting_cuts:
+            self._cuts = self._lasting_cuts.copy()
             self._plans.clear()
 
     def _group(self, points: Sequence[Point]) -> list[Block]:

@@ -12,6 +12,7 @@ from loopwright_bridge.link import LinkError
 EXCEPTION = 0x80  # set in the function code of a reply that refuses
 READS = (1, 2, 3, 4)
 ILLEGAL_FUNCTION = 1
+REQUEST_AT_FAULT = (1, 2, 3, 4)  # exception codes; the others say that the device cannot be reached just now
 _SHOWN_BYTES = 24  # enough for a header and the start of the data, and still one line
 _MEANINGS = {
     1: "it does not support this function",

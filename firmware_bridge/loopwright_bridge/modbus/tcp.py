@@ -1,69 +1,110 @@
 """Modbus TCP: each reply carries the transaction id of its request."""
 
+from dataclasses import dataclass
 from time import monotonic
 
 from pymodbus.framer import FramerSocket
 
 from loopwright_bridge.link import LinkDown, LinkError
 from loopwright_bridge.modbus.request import CODER, Request, show
-from loopwright_bridge.modbus.transport import Silence
-from loopwright_bridge.stream import TcpStream
+from loopwright_bridge.modbus.transport import Pacing, Silence
+from loopwright_bridge.tcp_stream import TcpStream
+from loopwright_bridge.waiting import sleep_until
 
 _HEADER = 7  # transaction id, protocol id and length, of two bytes each, and the device
+_FRAMER = FramerSocket(CODER)
+
+
+@dataclass(slots=True)
+class Transaction:
+    device: int
+    request: Request
+    sent: bytes
+    timeout: float
+    deadline: float
+    frame: bytes = b""  # the one that came with its id
+    heard: bytes = b""  # the last bytes that came while it was listened for
 
 
 class TcpTransport:
+    """`exchange` is `send`, `listen` and `conclude`. A `Gateway` uses those three to keep several requests open."""
+
     max_gap = 125  # a round trip costs more than any number of registers
 
-    def __init__(self, host: str, port: int = 502) -> None:
-        self._stream = TcpStream(host, port)
-        self._framer = FramerSocket(CODER)
+    def __init__(self, host: str, port: int = 502, pacing: Pacing | None = None) -> None:
+        self._stream, self._pacing = TcpStream(host, port), pacing or Pacing()
         self._silence = Silence()
         self._transaction = 0
         self._buffer = b""  # outlives a time-out, so that a reply split across one does not cost the next request
+        self.unanswered: dict[bytes, Transaction] = {}  # by their ids, until they are concluded
 
     def __str__(self) -> str:
         return str(self._stream)
 
     def open(self) -> None:
-        self._stream.open()
+        self._pacing.open(self._stream)
 
     def close(self) -> None:
         self._stream.close()
         self._silence.reset()
         self._buffer = b""
+        self.unanswered.clear()
 
     def exchange(self, device: int, request: Request, timeout: float) -> bytes:
-        deadline = monotonic() + timeout
-        self._transaction = self._framer.next_transaction_id(self._transaction)
-        sent = self._framer.encode(request.pdu, device, self._transaction)
-        self._stream.send(sent, deadline)
-        last = b""
-        while data := self._stream.receive(deadline):
-            self._silence.broken_by(device)
+        transaction = self.send(device, request, timeout)
+        self.listen(transaction, transaction.deadline)
+        return self.conclude(transaction)
+
+    def send(self, device: int, request: Request, timeout: float) -> Transaction:
+        if pause := self._pacing.turn_to(device):
+            sleep_until(self._pacing.heard_at + pause)
+        self._transaction = _FRAMER.next_transaction_id(self._transaction)
+        sent = _FRAMER.encode(request.pdu, device, self._transaction)
+        transaction = Transaction(device, request, sent, timeout, monotonic() + timeout)
+        self._stream.send(sent, transaction.deadline)
+        self.unanswered[sent[:2]] = transaction
+        return transaction
+
+    def listen(self, transaction: Transaction, until: float) -> None:
+        """Give each frame that comes to its transaction, until this one has its own."""
+        while not transaction.frame and (data := self._stream.receive(until)):
+            self._pacing.heard_at = monotonic()
+            transaction.heard = data
             self._buffer += data
-            last = data
-            while frame := self._next_frame():
-                if frame[:2] != sent[:2]:
-                    continue  # late, or a duplicate
-                reply = frame[_HEADER:]
-                if frame[_HEADER - 1] == device and request.is_answered_by(reply):
-                    return reply
-                raise LinkError(
-                    f"device {device} at {self} gave a wrong reply to {request}: expected device {device} and "
-                    f"{request.size} bytes that begin {show(request.prefix)}, got device {frame[_HEADER - 1]} and "
-                    f"{show(reply)} (sent {show(sent)}, received {show(frame)})"
-                )
-        message = f"device {device} at {self} did not answer {request} within {timeout:g} s (sent {show(sent)}"
-        if last:
-            raise LinkError(f"{message}, received only {show(last)})")
-        raise self._silence.error(device, f"{message})")
+            while len(self._buffer) >= _HEADER and (frame := self._next_frame()):
+                if owner := self.unanswered.pop(frame[:2], None):  # otherwise it is late, or a duplicate
+                    owner.frame = frame
+
+    def conclude(self, transaction: Transaction) -> bytes:
+        """The PDU that answered it; otherwise `LinkError`."""
+        device, request, frame = transaction.device, transaction.request, transaction.frame
+        if not frame:
+            raise self._missed(transaction)
+        self._silence.broken_by(device)
+        reply = frame[_HEADER:]
+        if frame[_HEADER - 1] == device and request.is_answered_by(reply):
+            return reply
+        raise LinkError(
+            f"device {device} at {self} gave a wrong reply to {request}: expected device {device} and "
+            f"{request.size} bytes that begin {show(request.prefix)}, got device {frame[_HEADER - 1]} and "
+            f"{show(reply)} (sent {show(transaction.sent)}, received {show(frame)})"
+        )
+
+    def _missed(self, transaction: Transaction) -> LinkError:
+        self.unanswered.pop(transaction.sent[:2], None)
+        self._pacing.heard_at = monotonic()  # its reply may be about to come
+        message = (
+            f"device {transaction.device} at {self} did not answer {transaction.request} within "
+            f"{transaction.timeout:g} s (sent {show(transaction.sent)}"
+        )
+        if transaction.heard:
+            self._silence.reset()
+            return LinkError(f"{message}, received only {show(transaction.heard)})")
+        return self._silence.error(transaction.device, f"{message})")
 
     def _next_frame(self) -> bytes:
-        """The first whole frame in the buffer, taken out of it; or nothing."""
+        """The frame at the start of the buffer, taken out of it; or nothing, if it is not whole yet."""
         buffer = self._buffer
-        if len(buffer) < _HEADER:
-            return b""
         # pymodbus's own decoder would log here, inside a scan, and would wait for a frame of any length.
         if buffer[2:5] != b"\0\0\0" or buffer[5] < 3:
             raise LinkDown(

@@ -1,9 +1,13 @@
-"""What carries requests to devices, and how a connection that has died in silence is noticed."""
+"""What carries requests to devices: the rests that they need, and how a connection that has died is noticed."""
 
+from collections.abc import Mapping
+from time import monotonic
 from typing import Protocol
 
 from loopwright_bridge.link import LinkDown, LinkError
 from loopwright_bridge.modbus.request import Request
+from loopwright_bridge.stream import Stream
+from loopwright_bridge.waiting import sleep_until
 
 MAX_SILENT = 3  # time-outs in a row: one or two are a busy device, and reconnecting to it would not help
 
@@ -20,6 +24,26 @@ class Transport(Protocol):
 
     def exchange(self, device: int, request: Request, timeout: float) -> bytes:
         """The PDU that answers `request`, which may be an exception reply; otherwise `LinkError`."""
+
+
+class Pacing:
+    """`pauses` has every device on the line, with the least time that it needs from a reply to the next request."""
+
+    def __init__(self, pauses: Mapping[int, float] | None = None, connect_delay: float = 0.0) -> None:
+        self.pauses, self._connect_delay = pauses or {}, connect_delay
+        self.heard_at = 0.0
+        self._last_pause = 0.0
+
+    def open(self, stream: Stream) -> bool:
+        if connected := stream.open():
+            self.heard_at = monotonic()  # another program may have had a reply just now
+            sleep_until(self.heard_at + self._connect_delay)
+        return connected
+
+    def turn_to(self, device: int) -> float:
+        """The pause before a request to `device`. One device needs it after it has spoken, another before it hears."""
+        before, self._last_pause = self._last_pause, self.pauses.get(device, 0.0)
+        return before if before > self._last_pause else self._last_pause
 
 
 class Silence:

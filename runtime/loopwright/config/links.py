@@ -15,14 +15,16 @@ from loopwright.errors import InputError
 from loopwright.plugins import load_object
 from loopwright_bridge import Point, codec
 
-LinkType = Literal["modbus-tcp", "modbus-rtu", "modbus-rtu-tcp", "serial", "tclab", "sim", "custom"]
+LinkType = Literal["modbus-tcp", "modbus-rtu", "modbus-rtu-tcp", "modbus-ascii", "serial", "tclab", "sim", "custom"]
 
 _REQUIRED = object()
-_MODBUS = {"device_id": 1, "write_function": None}
+_MODBUS = {"device_id": 1, "write_function": None, "pause": 0.0, "connect_delay": 0.0, "max_gap": None}
+_SERIAL_LINE = {"baudrate": 9600, "bytesize": 8, "parity": "N", "stopbits": 1, "rts": None, "local_echo": False}
 # The keys of each type, with their defaults
 _KEYS: dict[LinkType, dict[str, Any]] = {
     "modbus-tcp": {"host": _REQUIRED, "port": 502, **_MODBUS},
-    "modbus-rtu": {"port": _REQUIRED, "baudrate": 9600, "parity": "N", "stopbits": 1, "local_echo": False, **_MODBUS},
+    "modbus-rtu": {"port": _REQUIRED, **_SERIAL_LINE, **_MODBUS},
+    "modbus-ascii": {"port": _REQUIRED, **_SERIAL_LINE, **_MODBUS},
     "modbus-rtu-tcp": {"host": _REQUIRED, "port": _REQUIRED, "local_echo": False, **_MODBUS},
     "serial": {"port": _REQUIRED, "baudrate": 115200, "watchdog": None},
     "tclab": {"port": _REQUIRED, "baudrate": 115200},
@@ -34,7 +36,8 @@ _CHANNELS = {
     "tclab": "loopwright_bridge.tclab",
     "sim": "loopwright_sim.link",
 }
-WIRE_KEYS = ("type", "baudrate", "parity", "stopbits", "local_echo")  # on which the devices of one line must agree
+WIRE_KEYS = ("type", *_SERIAL_LINE)  # on which the devices of one line must agree
+MULTIDROP = ("modbus-rtu", "modbus-rtu-tcp", "modbus-ascii")  # the types whose devices can share a serial line
 
 
 class LinkConfig(Section):
@@ -45,9 +48,14 @@ class LinkConfig(Section):
     port: Any = None
     device_id: Annotated[int, Field(ge=0, le=255)] | None = None
     write_function: Literal[6, 16, 23] | None = None
+    pause: Annotated[float, Field(ge=0, le=60)] | None = None
+    connect_delay: Annotated[float, Field(ge=0, le=60)] | None = None
+    max_gap: Annotated[int, Field(ge=0, le=125)] | None = None
     baudrate: Annotated[int, Field(ge=50, le=12_000_000)] | None = None
+    bytesize: Literal[7, 8] | None = None
     parity: Literal["N", "E", "O"] | None = None
     stopbits: Literal[1, 2] | None = None
+    rts: Literal["send", "receive"] | None = None
     local_echo: bool | None = None
     watchdog: Annotated[float, Field(gt=0, le=86_400)] | None = None
     plant: PlantConfig | None = None
@@ -67,7 +75,11 @@ class LinkConfig(Section):
             if value is _REQUIRED:
                 raise Fault(f"a {self.type} link needs this key", key)
         self._check_port()
-        if "rtu" in self.type and self.device_id == 0:
+        if self.bytesize == 7 and self.type == "modbus-rtu":
+            raise Fault('an RTU frame needs 8 data bits; a device with 7 speaks type = "modbus-ascii"', "bytesize")
+        if self.rts and "://" in self.port:
+            raise Fault("cannot be switched in time over a network; set the server's port to RS-485 instead", "rts")
+        if self.type in MULTIDROP and self.device_id == 0:
             raise Fault("0 is the broadcast address, which no device answers; use 1 to 247", "device_id")
         if self.heartbeat and self.heartbeat.link is not None:
             raise Fault("a heartbeat is on the link that it belongs to; leave this out", "heartbeat", "link")
@@ -93,7 +105,9 @@ class LinkConfig(Section):
         """Links with the same line are on one wire."""
         if self.type == "modbus-rtu-tcp":
             return f"{self.host}:{self.port}"
-        return os.path.realpath(self.port) if isinstance(self.port, str) else name
+        if not isinstance(self.port, str):
+            return name
+        return self.port.partition("?")[0] if "://" in self.port else os.path.realpath(self.port)
 
     def point(self, place: Place, writable: bool, default_channel: str | None) -> tuple[Point, tuple[float, float]]:
         """The point, and the raw values that it can hold."""

@@ -1,22 +1,33 @@
 """Making the links that a specification names. Each kind's library is imported only when it is used."""
 
-from typing import Any
+from collections import defaultdict
 
 from loopwright.engine.spec import LinkSpec, Spec
 from loopwright.errors import InputError
 from loopwright_bridge import Link
-from loopwright_bridge.stream import SerialStream, TcpStream
 
 WATCHDOG = 2.0  # seconds of silence after which a serial board makes its outputs safe
 
 
 def build_links(spec: Spec) -> dict[str, Link]:
     """New links, not yet open."""
-    transports: dict[str, Any] = {}
-    return {name: _build(link, spec, transports) for name, link in spec.links.items()}
+    links: dict[str, Link] = {}
+    for sharing in connections(spec):
+        first = sharing[0]
+        links |= _modbus(sharing) if first.type.startswith("modbus") else {first.name: _build(first, spec)}
+    return {name: links[name] for name in spec.links}
 
 
-def _build(link: LinkSpec, spec: Spec, transports: dict[str, Any]) -> Link:
+def connections(spec: Spec) -> list[list[LinkSpec]]:
+    """The links that share each port or connection: those of one line, or of Modbus TCP to one host and port."""
+    groups: defaultdict[object, list[LinkSpec]] = defaultdict(list)
+    for link in spec.links.values():
+        address = (link.settings["host"].lower(), link.settings["port"]) if link.type == "modbus-tcp" else link.line
+        groups[address].append(link)
+    return list(groups.values())
+
+
+def _build(link: LinkSpec, spec: Spec) -> Link:
     settings = link.settings
     match link.type:
         case "serial":
@@ -33,13 +44,7 @@ def _build(link: LinkSpec, spec: Spec, transports: dict[str, Any]) -> Link:
             from loopwright_sim.link import SimLink
 
             return SimLink(settings["plant"].build())
-        case "custom":
-            return _custom(link)
-    from loopwright_bridge.modbus.link import ModbusLink
-
-    if link.line not in transports:
-        transports[link.line] = _transport(link)
-    return ModbusLink(transports[link.line], settings["device_id"], link.timeout, settings["write_function"])
+    return _custom(link)
 
 
 def watchdog(link: LinkSpec, spec: Spec) -> float:
@@ -49,17 +54,32 @@ def watchdog(link: LinkSpec, spec: Spec) -> float:
     return max(asked, 2 * quiet) if asked else max(WATCHDOG, 3 * quiet)
 
 
-def _transport(link: LinkSpec) -> Any:
-    from loopwright_bridge.modbus.rtu import RtuTransport
+def _modbus(sharing: list[LinkSpec]) -> dict[str, Link]:
+    from loopwright_bridge.modbus.gateway import Gateway, GatewayTransport
+    from loopwright_bridge.modbus.link import ModbusLink
+    from loopwright_bridge.modbus.rtu import AsciiTransport, RtuTransport
     from loopwright_bridge.modbus.tcp import TcpTransport
+    from loopwright_bridge.modbus.transport import Pacing, Transport
+    from loopwright_bridge.serial_stream import PortSettings, serial_stream
+    from loopwright_bridge.tcp_stream import TcpStream
 
-    settings = link.settings
-    if link.type == "modbus-tcp":
-        return TcpTransport(settings["host"], settings["port"])
-    if link.type == "modbus-rtu-tcp":
-        return RtuTransport(TcpStream(settings["host"], settings["port"]), settings["local_echo"])
-    stream = SerialStream(settings["port"], settings["baudrate"], settings["parity"], settings["stopbits"])
-    return RtuTransport(stream, settings["local_echo"])
+    kind, wire, each = sharing[0].type, sharing[0].settings, [link.settings for link in sharing]
+    pauses = dict(sorted((own["device_id"], own["pause"]) for own in each))  # of two for one device, the longer
+    pacing = Pacing(pauses, max(own["connect_delay"] for own in each))
+    transports: list[Transport]
+    if kind == "modbus-tcp":
+        gateway = Gateway(TcpTransport(wire["host"], wire["port"], pacing))
+        transports = [GatewayTransport(gateway) for _ in sharing] if sharing[1:] else [gateway.connection]
+    elif kind == "modbus-rtu-tcp":
+        transports = [RtuTransport(TcpStream(wire["host"], wire["port"]), None, wire["local_echo"], pacing)] * len(each)
+    else:
+        port = PortSettings(wire["baudrate"], wire["bytesize"], wire["parity"], wire["stopbits"], wire["rts"])
+        framing = AsciiTransport if kind == "modbus-ascii" else RtuTransport
+        transports = [framing(serial_stream(wire["port"], port), port.baudrate, wire["local_echo"], pacing)] * len(each)
+    return {
+        link.name: ModbusLink(transport, own["device_id"], link.timeout, own["write_function"], own["max_gap"])
+        for link, own, transport in zip(sharing, each, transports, strict=True)
+    }
 
 
 def _custom(link: LinkSpec) -> Link:

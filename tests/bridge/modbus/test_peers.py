@@ -1,20 +1,27 @@
 """The link against libmodbus and mbpoll, and on real sockets and ptys."""
 
+import asyncio
 import socket
 import struct
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from itertools import product
 
 import pytest
+from pymodbus import FramerType
+from pymodbus.server import ModbusTcpServer
+from pymodbus.simulator import DataType, SimData, SimDevice
 
 from loopwright_bridge import LinkDown, LinkError, Point
 from loopwright_bridge.modbus.link import ModbusLink
-from loopwright_bridge.modbus.rtu import RtuTransport
+from loopwright_bridge.modbus.rtu import AsciiTransport, RtuTransport
 from loopwright_bridge.modbus.tcp import TcpTransport
-from loopwright_bridge.stream import SerialStream
-from support.libmodbus import MIRROR, mbpoll, register_server, settable
+from loopwright_bridge.modbus.transport import Pacing
+from loopwright_bridge.serial_stream import PortSettings, SerialStream
+from loopwright_bridge.tcp_stream import TcpStream
+from support.libmodbus import MIRROR, mbpoll, register_server, rtu_server, settable
 
 DEVICE = 7
 
@@ -27,12 +34,13 @@ def server():
 
 @pytest.fixture(params=["tcp", "rtu"])
 def transport(request, server):
-    rtu = request.param == "rtu"
-    with closing(
-        RtuTransport(SerialStream(server.path, 115200)) if rtu else TcpTransport("127.0.0.1", server.port)
-    ) as t:
-        t.open()
-        yield t
+    with closing(line(server.path) if request.param == "rtu" else TcpTransport("127.0.0.1", server.port)) as transport:
+        transport.open()
+        yield transport
+
+
+def line(path, **pacing):
+    return RtuTransport(SerialStream(path, PortSettings(115200)), 115200, pacing=Pacing(**pacing))
 
 
 @pytest.mark.parametrize("function", [None, 6, 16, 23])
@@ -77,6 +85,61 @@ def test_an_address_past_the_end_costs_that_point_only(transport):
     last, beyond = ModbusLink(transport, DEVICE, 5).read([Point("input", MIRROR - 1), Point("input", MIRROR)])
     assert last == 0
     assert "input register 32768 (function 4): it has no such address" in str(beyond)
+
+
+@pytest.mark.parametrize("serving", ["in a plain loop", "after select"])
+@pytest.mark.parametrize("dead_first", [True, False])
+def test_a_switched_off_neighbour_costs_a_libmodbus_device_no_request(server, serving, dead_first):
+    with rtu_server(DEVICE) as plain:
+        path = plain if serving == "in a plain loop" else server.path
+        with closing(line(path, pauses={DEVICE: 0, 2: 0})) as transport:
+            transport.open()
+            healthy, dead = ModbusLink(transport, DEVICE, 5), ModbusLink(transport, 2, 0.02)
+            wide, narrow = Point(address=4, type="float32"), Point(address=9)
+            calls = [
+                lambda link: link.write([wide], [1.5]),
+                lambda link: link.read([wide]),
+                lambda link: link.write([narrow], [7]),
+            ]
+            for call in calls * 2:
+                if not dead_first:
+                    call(healthy)
+                with pytest.raises(LinkError, match=r"device 2 .* did not answer"):
+                    call(dead)
+                call(healthy)
+            assert healthy.read([wide, narrow]) == [1.5, 7]
+
+
+def test_a_request_for_a_dead_neighbour_from_a_run_that_crashed_does_not_cost_the_safe_value(server):
+    with closing(line(server.path)) as crashed, pytest.raises(LinkError, match="did not answer"):
+        crashed.open()
+        ModbusLink(crashed, 2, 0.02).read([Point()])
+    with closing(line(server.path, pauses={DEVICE: 0, 2: 0})) as transport:
+        transport.open()
+        ModbusLink(transport, DEVICE, 5).write([Point(type="int32")], [3])
+    assert mbpoll(server.port, "4", 1) == [3]
+
+
+def test_ascii_against_the_server_of_pymodbus():
+    def talk(port):
+        with closing(ModbusLink(AsciiTransport(TcpStream("127.0.0.1", port)), DEVICE, 5)) as link:
+            link.open()
+            points = [Point(address=2 * n, type="float32") for n in range(60)]
+            link.write(points, range(60))
+            return link.read([*points, Point(address=999)])
+
+    async def serve():
+        device = SimDevice(DEVICE, [SimData(0, count=200, datatype=DataType.REGISTERS)])
+        server = ModbusTcpServer(device, address=("127.0.0.1", 0), framer=FramerType.ASCII)
+        await server.serve_forever(background=True)
+        try:
+            return await asyncio.to_thread(talk, server.transport.sockets[0].getsockname()[1])
+        finally:
+            await server.shutdown()
+
+    with ThreadPoolExecutor(1) as pool:  # the browser's tests leave an event loop running in this thread
+        *values, beyond = pool.submit(asyncio.run, serve()).result()
+    assert values == list(range(60)) and "no such address" in str(beyond)
 
 
 def test_a_server_that_dies_takes_the_link_down(server):

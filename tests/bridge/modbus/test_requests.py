@@ -27,6 +27,12 @@ def requests(line, action):
     return line.device.log
 
 
+def settle(link, points):
+    """By then, a read across a gap has been compared with its parts."""
+    for _ in range(2):
+        link.read(points)
+
+
 def number(line, addresses):
     line.device.tables["holding"].update({address: address + 1000 for address in addresses})
 
@@ -42,15 +48,30 @@ def number(line, addresses):
     ],
 )
 def test_neighbours_share_requests_up_to_the_size_limits(line, points, reads, writes):
+    number(line, [point.address for point in points if point.address < 60_000])
     link = line.link()
+    settle(link, points)
     assert [count for *_, count in requests(line, lambda: link.read(points))] == reads
     assert [count for *_, count in requests(line, lambda: link.write(points, [1] * len(points)))] == writes
 
 
 def test_a_serial_line_is_not_kept_busy_with_a_wide_gap(monkeypatch):
     line = Line("rtu", monkeypatch)
-    line.link().read(holding(0, 11, 100))
-    assert line.device.log == [(3, 0, 12), (3, 100, 1)]
+    link, points = line.link(), holding(0, 11, 100)
+    number(line, [0, 11])
+    settle(link, points)
+    assert requests(line, lambda: link.read(points)) == [(3, 0, 12), (3, 100, 1)]
+
+
+@pytest.mark.parametrize(("max_gap", "counts"), [(0, [2, 1, 1]), (2, [2, 1, 1]), (3, [6, 1]), (24, [31])])
+@pytest.mark.parametrize("kind", ["tcp", "rtu"])
+def test_max_gap_is_the_most_unused_registers_that_a_read_spans(monkeypatch, kind, max_gap, counts):
+    line = Line(kind, monkeypatch)
+    link, points = line.link(max_gap=max_gap), holding(0, 1, 5, 30)
+    number(line, [0, 1, 5, 30])
+    settle(link, points)
+    assert max(count for *_, count in line.device.log) == max(counts)
+    assert [count for *_, count in requests(line, lambda: link.read(points))] == counts
 
 
 @given(
@@ -86,7 +107,7 @@ def test_a_device_that_refuses_gaps_is_asked_round_them_from_then_on(line, code)
     number(line, addresses)
     line.device.refuse = lambda _, asked: 0 if set(asked) <= set(addresses) else code
     link = line.link()
-    for _ in range(4):
+    for _ in range(8):
         assert link.read(holding(*addresses)) == [address + 1000 for address in addresses]
     expected = [(3, 0, 2), (3, 5, 3), (3, 20, 1), (3, 22, 1), (3, 40, 2)]
     assert requests(line, lambda: link.read(holding(*addresses))) == expected
@@ -128,10 +149,13 @@ def test_a_spell_of_refusing_everything_does_not_scatter_the_requests(line):
 def test_what_was_learnt_is_dropped_on_reconnection(line):
     link, points = line.link(), holding(0, 5)
     line.device.refuse = lambda _, asked: 2 * (3 in asked)
-    link.read(points)
+    number(line, [0, 5])
+    settle(link, points)
     line.device.refuse = lambda *_: 0
+    assert requests(line, lambda: link.read(points)) == [(3, 0, 1), (3, 5, 1)]
     link.close()
     link.open()
+    settle(link, points)
     assert requests(line, lambda: link.read(points)) == [(3, 0, 6)]
 
 

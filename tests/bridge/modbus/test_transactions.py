@@ -13,7 +13,7 @@ from support.faults_device import Device, Line, crc, dropped, late, reframe, unf
 TIMEOUT = 0.25
 WIRE = 0.01  # more than the frames of these tests and their gaps take at 115200 baud
 A, B, COIL = Point("holding", 10), Point("holding", 500), Point("coil", 3, "bool")
-KINDS = ["tcp", "rtu", "gateway"]
+KINDS = ["tcp", "rtu", "gateway", "ascii"]
 
 
 def make(kind, monkeypatch, **options):
@@ -131,7 +131,7 @@ def test_a_read_takes_only_its_own_reply(line, change, device_id):
     link = line.link()
     line.device.tables["holding"][10] = 0x1234
     line.faults.append(altered(line, change, device_id))
-    fails(link.read, [A], match=r"sent .*03 00 0A 00 01.*received ")
+    fails(link.read, [A], match=r"sent .*03 ?00 ?0A ?00 ?01.*received ")
     assert link.read([B]) == [222]
 
 
@@ -325,6 +325,63 @@ def test_rtu_leaves_the_gap_of_the_standard_between_frames(monkeypatch, baudrate
     assert [after - before - Line.LATENCY for before, after in pairwise(times)] == pytest.approx([gap, gap])
 
 
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_first_request_waits_for_the_connect_delay_and_each_other_for_the_pause(kind, monkeypatch):
+    line = make(kind, monkeypatch, pauses={1: 2 * TIMEOUT}, connect_delay=1.5)
+    link = line.link(write_function=16)
+    assert link.read([A, B]) == [111, 222]
+    link.write([A], [5])
+    link.open()
+    link.write([A], [6])
+    link.close()
+    link.open()
+    link.write([A], [7])
+    waits = [after - before - Line.LATENCY for before, after in pairwise([-Line.LATENCY] + [t for t, _ in line.sent])]
+    assert waits == pytest.approx([1.5, 0.5, 0.5, 0.5, 1.5])
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_pause_is_kept_before_and_after_the_device_that_needs_it_and_not_between_others(kind, monkeypatch):
+    line = make(kind, monkeypatch, pauses={1: 0, 2: 0.1})
+    line.devices[2] = Device()
+    links = {device_id: line.link(device_id) for device_id in (1, 2)}
+    for device_id in (1, 1, 2, 1, 1):
+        links[device_id].read([A])
+    times = [at for at, _ in line.sent][-5:]
+    assert [after - before > 0.1 for before, after in pairwise(times)] == [False, True, True, False]
+
+
+@pytest.mark.parametrize("kind", ["rtu", "ascii", "gateway"])
+def test_a_pause_counts_from_a_late_reply_too(kind, monkeypatch):
+    line = make(kind, monkeypatch, pauses={1: 0.1})
+    link = line.link()
+    line.faults.append(late(1.5 * TIMEOUT))
+    fails(link.read, [A])
+    line.now = line.sent[0][0] + 1.6 * TIMEOUT
+    assert link.read([B]) == [222]
+    assert line.sent[1][0] - line.sent[0][0] >= 1.5 * TIMEOUT + 0.1
+
+
+@pytest.mark.parametrize(("pauses", "fillers"), [({1: 0}, 0), ({1: 0, 2: 0}, 2)])
+def test_a_filler_is_sent_only_on_a_line_with_neighbours_at_the_start_and_after_silence(monkeypatch, pauses, fillers):
+    line = make("rtu", monkeypatch, pauses=pauses)
+    link = line.link()
+    link.read([A, B])
+    line.faults.append(dropped)
+    fails(link.read, [A])
+    assert link.read([A, B]) == [111, 222]
+    assert [frame[1] for _, frame in line.sent if frame[0] == 0] == [3] * fillers
+
+
+def test_ascii_takes_no_reply_with_a_wrong_digit(monkeypatch):
+    line = make("ascii", monkeypatch)
+    link = line.link()
+    for at in range(1, 13):
+        line.faults.append(lambda _, reply, at=at: [(0.01, reply[:at] + b"5" + reply[at + 1 :])])
+        fails(link.read, [A], match="end in their LRC, received b':")
+        assert link.read([B]) == [222]
+
+
 def test_rtu_allows_for_the_time_that_a_long_reply_takes_on_the_wire(monkeypatch):
     line = Line("rtu", monkeypatch, baudrate=9600)
     line.faults.append(lambda _, reply: [(0.1 + n * 11 / 9600, reply[n : n + 1]) for n in range(len(reply))])
@@ -339,7 +396,7 @@ def test_rtu_does_not_talk_over_a_busy_line_or_wait_for_it_for_ever(monkeypatch)
     assert not line.sent
 
 
-@pytest.mark.parametrize("kind", ["rtu", "gateway"])
+@pytest.mark.parametrize("kind", ["rtu", "ascii", "gateway"])
 def test_an_echoing_adapter_works_with_local_echo(kind, monkeypatch):
     line = make(kind, monkeypatch, echo=True, local_echo=True)
     link = line.link()

@@ -1,0 +1,107 @@
+"""One Modbus TCP connection for several links, each of which is scanned by itself.
+
+Many gateways take one request at a time, so the links take turns. But a request whose reply is overdue gives up its
+turn and waits aside, so that a dead device holds the others up for little longer than a live one does. If a request
+that was sent past another fails, and the device answers the next, the gateway cannot cope with that: from then on, a
+turn lasts until the reply or the time-out.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+from time import monotonic
+
+from loopwright_bridge.link import LinkDown
+from loopwright_bridge.modbus.request import EXCEPTION, REQUEST_AT_FAULT, Request
+from loopwright_bridge.modbus.tcp import TcpTransport
+from loopwright_bridge.waiting import Turns, sleep_until
+
+_JITTER = 0.01  # a reply is overdue after this long, plus twice the time that the slowest device takes
+_LOOK_EVERY = 0.01  # for an overdue reply
+_GLANCE = 0.001  # long enough to take what has come already
+
+
+class Gateway:
+    """What the links share."""
+
+    def __init__(self, connection: TcpTransport) -> None:
+        self.connection = connection
+        self.users: set[GatewayTransport] = set()  # the links that have opened the present connection
+        self.lost = f"{connection} is not connected"
+        self.turns = Turns()
+        self.retries = Turns()  # the devices that failed last time are asked one by one
+        self.reply_times: dict[int, float] = {}  # the latest of each device
+        self.overtaking = True
+
+
+class GatewayTransport:
+    """One link's use of the connection. When that is lost, each of the links is down until it has opened it again."""
+
+    max_gap = TcpTransport.max_gap
+
+    def __init__(self, gateway: Gateway) -> None:
+        self._gateway, self._connection = gateway, gateway.connection
+        self._failed = self._overtook = False  # of its latest request
+
+    def __str__(self) -> str:
+        return str(self._connection)
+
+    def open(self) -> None:
+        with self._gateway.turns, self._sharing_a_loss():
+            self._gateway.users.add(self)
+            self._connection.open()
+
+    def close(self) -> None:
+        self._gateway.users.discard(self)
+        if not self._gateway.users:
+            self._connection.close()
+
+    def exchange(self, device: int, request: Request, timeout: float) -> bytes:
+        gateway, crowded_out = self._gateway, self._failed and self._overtook
+        with gateway.retries if self._failed else nullcontext():
+            self._failed, self._overtook = True, False
+            reply, took = self._transact(device, request, timeout)
+        if not reply[0] & EXCEPTION or reply[1] in REQUEST_AT_FAULT:  # otherwise it is the gateway that has answered
+            self._failed, gateway.reply_times[device] = False, took
+            if crowded_out:
+                gateway.overtaking = False
+        return reply
+
+    def _transact(self, device: int, request: Request, timeout: float) -> tuple[bytes, float]:
+        """The reply, and the time that it took."""
+        gateway, connection = self._gateway, self._connection
+        with self._turn():
+            self._overtook = bool(connection.unanswered)
+            transaction = connection.send(device, request, timeout)
+            sent, deadline = monotonic(), transaction.deadline
+            overdue = sent + _JITTER + 2 * max(gateway.reply_times.values(), default=timeout)
+            connection.listen(transaction, min(overdue, deadline) if gateway.overtaking else deadline)
+            if transaction.frame or monotonic() >= deadline:
+                return connection.conclude(transaction), monotonic() - sent
+        while True:
+            sleep_until(min(monotonic() + _LOOK_EVERY, deadline))
+            with self._turn():
+                connection.listen(transaction, monotonic() + _GLANCE)
+                if transaction.frame or monotonic() >= deadline:
+                    return connection.conclude(transaction), min(monotonic() - sent, timeout)
+
+    @contextmanager
+    def _turn(self) -> Iterator[None]:
+        self._require_connection()  # or it would queue behind a link that is connecting
+        with self._gateway.turns:
+            self._require_connection()
+            with self._sharing_a_loss():
+                yield
+
+    def _require_connection(self) -> None:
+        if self not in self._gateway.users:
+            raise LinkDown(self._gateway.lost)
+
+    @contextmanager
+    def _sharing_a_loss(self) -> Iterator[None]:
+        try:
+            yield
+        except LinkDown as error:
+            self._gateway.lost = str(error)
+            self._gateway.users.clear()
+            self._connection.close()
+            raise
