@@ -15,8 +15,10 @@ from pymodbus.exceptions import ModbusException
 from pymodbus.framer import FramerRTU
 from pymodbus.pdu import DecodePDU, ExceptionResponse, ModbusPDU
 from pymodbus.server import ModbusTcpServer
+from pymodbus.simulator import SimDevice
 from pymodbus.simulator.simcore import SimCore
 
+from loopwright_bridge.modbus.request import EXCEPTION
 from loopwright_sim.plc_memory import Memory
 from loopwright_sim.process import Process
 from loopwright_sim.pty import Pty
@@ -24,6 +26,22 @@ from loopwright_sim.pty import Pty
 WATCHDOG = 3.0  # seconds: several beats of a slow loop, and still short for a heater
 _TICK, _TICK_PER_PLANT = 0.05, 0.002  # plants that nobody reads are advanced this often: a few per cent of a core
 _FUNCTIONS = (1, 2, 3, 4, 5, 6, 15, 16, 22, 23)
+_BROADCAST = 0  # on a serial line
+_ITSELF = (0, 255)  # on TCP, the ids of a device that is reached directly and not through a gateway
+
+
+class _Core(SimCore):
+    """The device under its own id and under those of `_ITSELF`. pymodbus would take id 0 to stand for every id."""
+
+    def __init__(self, device: SimDevice) -> None:
+        super().__init__(device)
+        self._aliases = dict.fromkeys(_ITSELF, device.id)
+
+    async def async_getValues(self, device_id: int, *arguments: Any, **named: Any) -> Any:
+        return await super().async_getValues(self._aliases.get(device_id, device_id), *arguments, **named)
+
+    async def async_setValues(self, device_id: int, *arguments: Any, **named: Any) -> Any:
+        return await super().async_setValues(self._aliases.get(device_id, device_id), *arguments, **named)
 
 
 class _PLC:
@@ -80,6 +98,7 @@ class VirtualPLC(_PLC):
     async def _serve(self, host: str, listening: Future[int]) -> None:
         try:
             server = ModbusTcpServer(self._device, address=(host, self.port))
+            server.context = _Core(self._device)
             await server.serve_forever(background=True)
         except Exception as error:
             listening.set_exception(OSError(str(error)))
@@ -130,14 +149,35 @@ class VirtualRtuPLC(_PLC):
             self._next_tick = now + self._tick
             self._memory.tick()
         self._buffer = self._buffer[-FramerRTU.MAX_SIZE :] + data if data else b""  # silence ends a frame
-        used, device_id, _, pdu = self._framer.decode(self._buffer)
-        self._buffer = self._buffer[used:]
-        if not pdu or device_id != self._device.id:
+        replies = b""
+        while frame := self._next_frame():
+            device_id, pdu = frame
+            if device_id == self._device.id:
+                replies += self._answer(pdu)
+            elif device_id == _BROADCAST:
+                self._answer(pdu)
+        return replies
+
+    def _next_frame(self) -> tuple[int, bytes] | None:
+        """The device id and the PDU."""
+        buffer = self._buffer
+        # The length of a request is known only for a known function. Any other ends where its CRC is right.
+        unknown = len(buffer) >= FramerRTU.MIN_SIZE and buffer[1] not in _FUNCTIONS
+        if unknown and FramerRTU.check_CRC(buffer[:-2], int.from_bytes(buffer[-2:])):
+            self._buffer = b""
+            return buffer[0], buffer[1:-2]
+        used, device_id, _, pdu = self._framer.decode(buffer)
+        if pdu or not unknown:
+            self._buffer = buffer[used:]
+        return (device_id, pdu) if pdu else None
+
+    def _answer(self, pdu: bytes) -> bytes:
+        if pdu[0] & EXCEPTION:  # a reply, not a request
             return b""
         reply: ModbusPDU = ExceptionResponse(pdu[0], ExcCodes.ILLEGAL_FUNCTION)
         if pdu[0] in _FUNCTIONS:
             with suppress(ModbusException):
                 request = self._framer.decoder.decode(pdu)
-                reply = self._loop.run_until_complete(request.datastore_update(self._core, device_id))
-        reply.dev_id = device_id
+                reply = self._loop.run_until_complete(request.datastore_update(self._core, self._device.id))
+        reply.dev_id = self._device.id
         return self._framer.buildFrame(reply)
