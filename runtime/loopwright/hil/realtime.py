@@ -7,6 +7,7 @@ from itertools import count
 from time import monotonic
 from typing import Any
 
+from loopwright.config.links import LinkConfig
 from loopwright.engine.messages import Command, Report
 from loopwright.engine.spec import LinkSpec, Signal, Spec
 from loopwright.engine.timing import Timing
@@ -109,7 +110,7 @@ class VirtualPLCHarness(_RealTimeHarness):
         for name, link in spec.links.items():
             terminals = terminals_of(spec.loops.values(), name)
             server = stack.enter_context(LinkServer(BenchLink(self.bench, terminals), terminals, self.bench.lock))
-            settings = {"host": server.host, "port": server.port, "device_id": 1, "write_function": None}
+            settings = LinkConfig(type="modbus-tcp", host=server.host, port=server.port).settings
             links[name] = LinkSpec(name, "modbus-tcp", name, link.timeout, settings)
         self._supervisor = stack.enter_context(Supervisor(replace(spec, links=links), self._take))
         self._supervisor.wait_until_started()
