@@ -22,6 +22,7 @@ ORDER = [
             *("errors", "plain", "plugins", "terminal", "control"),
             *("tuning.models", "tuning.analysis", "tuning.rules", "tuning.design", "tuning.fit", "tuning.relay"),
             *("tuning", "recordings", "identification", "reports"),
+            *("engine.spec", "engine.timing", "engine.messages", "engine.words", "engine.points", "engine.stages"),
             *("engine", "config", "store", "service", "web", "hil", "cli", "cli.commands", "cli.app", "__main__"),
         )
     ),

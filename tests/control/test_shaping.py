@@ -30,8 +30,7 @@ def test_a_forced_stop_is_followed_by_the_minimum_pause():
     assert [pulses.step(1, tick) for tick in range(2, 7)] == [False, False, False, True, True]
 
 
-def test_the_filter_starts_at_its_first_sample_and_passes_over_a_bad_one():
-    lag = LowPass(2.0, 0.5)
-    assert lag.step(10) == 10
-    assert math.isnan(lag.step(math.inf))
-    assert [lag.step(20) for _ in range(4)][-1] == pytest.approx(20 - 10 / math.e)
+def test_the_filter_starts_at_its_first_sample_and_goes_by_the_time_that_has_passed():
+    lag = LowPass(2.0)
+    assert lag.step(10, 0.5) == 10
+    assert [lag.step(20, elapsed) for elapsed in (0.5, 1.5)][-1] == pytest.approx(20 - 10 / math.e)

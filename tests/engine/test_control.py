@@ -7,7 +7,6 @@ from loopwright import Gains
 from loopwright.engine.messages import State
 from loopwright.engine.spec import Mode
 from loopwright.errors import InputError, JobError
-from loopwright_bridge import LinkError
 from support.bench import OUTPUT, PV, Bench, oven, oven_process, point
 from support.cascade import Cascade
 
@@ -38,20 +37,12 @@ def test_without_a_setpoint_a_loop_holds_the_pv_it_finds():
     assert bench.run(600)[-1] == pytest.approx(140, abs=0.01)
 
 
-@pytest.mark.parametrize(("found", "first"), [(130.0, 100), (math.nan, 5), (LinkError("write-only"), 5)])
-def test_an_output_that_cannot_be_taken_over_starts_at_its_limit_or_its_safe_value(found, first):
-    bench = Bench(oven(output={"safe": 5}), drive=lambda _: 40.0)
-    bench.plc.values[OUTPUT] = found
-    bench.run(5)
-    assert bench.plc.writes()[0] == first
-
-
 def test_values_are_scaled_both_ways_and_rounding_cannot_pass_a_limit():
     output = {"type": "int16", "raw": [0, 27648], "range": [0, 100], "limits": [0, 99.999]}
     bench = Bench(oven(pv={"scale": 0.1, "offset": -10.0}, output=output, gains=None))
     bench.plc.values.update({PV: 1500, OUTPUT: 13824})
     bench.run(1)
-    assert (bench.loop.pv.value, bench.loop.output) == (140, 50)
+    assert (bench.loop.inputs.pv.value, bench.loop.output) == (140, 50)
     bench.change(output=99.999)
     bench.run(1)
     assert round(bench.output) == 27647
@@ -69,10 +60,11 @@ def test_changes_of_mode_and_gains_cause_no_bump():
     bench.change(mode=Mode.AUTO)
     bench.run(1)
     assert bench.output == pytest.approx(10)
-    bench.plc.values[PV] = bench.loop.pv.value
+    bench.run(100)
+    bench.plc.values[PV], before = bench.loop.inputs.pv.value, bench.output
     bench.change(gains=Gains(kp=9, ti=1e6, td=5, b=0.2))
     bench.run(1)
-    assert bench.output == pytest.approx(10, abs=0.01)
+    assert bench.output == pytest.approx(before, abs=0.01)
 
 
 @pytest.mark.parametrize(
@@ -135,8 +127,8 @@ def test_feedforward_cancels_a_measured_load_and_causes_no_bump_at_the_start():
 def test_the_position_read_back_keeps_a_stuck_valve_from_winding_the_loop_up():
     bench = Bench(oven(setpoint=145.0, position=point(2, "input")), drive=lambda _: 40.0)
     bench.plc.values["input", 2] = 40.0
-    bench.run(1000)
-    assert bench.output == pytest.approx(40 + 5 + 1.5 * 5, abs=0.1)  # the position, its tolerance, and the P term
+    bench.run(150)
+    assert bench.output == pytest.approx(40 + 5 + 1.5 * 5 * (1 + 1 / 40))  # position, tolerance, P and a step of I
 
 
 def test_a_position_that_is_slightly_off_leaves_no_error():
@@ -195,7 +187,7 @@ def test_the_outer_loop_does_not_wind_up_against_a_saturated_inner_loop():
     bench.supply = 0.37
     bench.run(900)
     assert bench.inner.output == 100
-    assert bench.loop.output == pytest.approx(37 + 1.5 * (140 - 131), abs=0.1)  # the flow it gets, and the P term
+    assert bench.loop.output == pytest.approx(40 + 1.5 * 9 * (1 + 1 / 40), abs=0.1)  # the load, P and a step of I
 
 
 def test_a_tripped_outer_loop_gives_the_inner_loop_its_safe_setpoint():

@@ -101,7 +101,9 @@ class Link:
 """
 
 
-@pytest.mark.parametrize(("failure", "words"), [("time.sleep(999)", "has hung"), ("sys.exit()", "internal error")])
+@pytest.mark.parametrize(
+    ("failure", "words"), [("time.sleep(999)", "has hung"), ("raise KeyboardInterrupt", "internal error")]
+)
 def test_a_scan_that_hangs_or_dies_ends_the_run_with_the_output_safe(tmp_path, failure, words):
     (tmp_path / "mine.py").write_text(FILE_LINK.format(failure=failure))
     modbus = dict.fromkeys(("table", "address", "type", "order"))

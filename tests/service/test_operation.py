@@ -160,7 +160,8 @@ def test_scans_stay_on_their_grid(tmp_path, plc):
         wait_for(lambda: len(instance.loop("oven").recent) > 100)
     samples, timing = instance.loop("oven").recent, instance.live.timing["plc"]
     periods = (samples[-1][1] - samples[0][1]) / 0.01
-    assert periods == pytest.approx(timing.scans + timing.overruns - 1, abs=1 + 2 * timing.lateness.worst / 1e7)
+    at_the_ends = 2 * timing.lateness.worst + timing.scan_time.worst  # overruns outside the span of the samples
+    assert periods == pytest.approx(timing.scans + timing.overruns - 1, abs=2 + at_the_ends / 1e7)
 
 
 def test_systemd_hears_of_it_and_a_real_time_option_that_is_refused_is_named_once(tmp_path, plc):

@@ -35,7 +35,7 @@ def writing(path, warnings=None, keep_days=30, max_megabytes=100):
 def test_what_is_written_is_read_back(path):
     record = Record(0.5, (1.0, 2.0), (3.0, 4.0), output_limits=(0, math.inf), failure="aborted")
     with writing(path) as store:
-        store.add_samples([(AWKWARD, NOW, math.nan, 2.0, 3.0), ("other", NOW, 0.0, 0.0, 0.0)])
+        store.add_samples([(AWKWARD, NOW, math.nan, 2.0, 3.0, 3.0, True), ("other", NOW, 0.0, 0.0, 0.0, 0.0, True)])
         store.add_event(Event(NOW, AWKWARD, "trip", AWKWARD))
         store.add_earlier_gains(AWKWARD, Gains(kp=-2, td=1, n=4))
         store.add_tune(AWKWARD, record)
@@ -68,7 +68,7 @@ def test_a_history_in_format_1_opens_whole(path, migrated):
 def test_samples_wait_for_a_batch(path):
     with writing(path) as store:
         store.flush()
-        store.add_samples([("oven", NOW, 1.0, 2.0, 3.0)])
+        store.add_samples([("oven", NOW, 1.0, 2.0, 3.0, 3.0, True)])
         assert list(History(path).samples("oven")) == []
         assert store.flush() and len(list(History(path).samples("oven"))) == 1
 
@@ -76,14 +76,14 @@ def test_samples_wait_for_a_batch(path):
 def test_samples_older_than_the_limit_are_dropped(path, monkeypatch):
     monkeypatch.setattr(writer, "PRUNE_EVERY", 0)
     with writing(path, keep_days=2) as store:
-        store.add_samples([("oven", NOW - days * 86_400, days, 0.0, 0.0) for days in (3, 1)])
+        store.add_samples([("oven", NOW - days * 86_400, days, 0.0, 0.0, 0.0, True) for days in (3, 1)])
     assert [row[1] for row in History(path).samples("oven")] == [1]
 
 
 def test_the_file_stays_near_its_size_limit_by_dropping_the_oldest_samples(path):
     with writing(path, [], max_megabytes=1) as store:
         for batch in range(20):
-            store.add_samples([("oven", NOW + 5000 * batch + k + 0.5, 0.1, 0.2, 0.3) for k in range(5000)])
+            store.add_samples([("oven", NOW + 5000 * batch + k + 0.5, 0.1, 0.2, 0.3, 0.3, True) for k in range(5000)])
             store.flush()
     kept = [row[0] - NOW for row in History(path).samples("oven")]
     assert path.stat().st_size < 1.5e6 and kept[-1] == 99_999.5 and kept[-1] - kept[0] == len(kept) - 1 > 10_000
@@ -121,7 +121,7 @@ def test_a_full_disk_warns_once_and_what_matters_is_written_when_there_is_room_a
     monkeypatch.setattr(writer, "open_to_write", cramped)
     with writing(path, warnings) as store:
         store.remember_trip("oven", Trip(Cause.LINK, "long " * 9000))
-        store.add_samples([("oven", NOW + k, 0.1, 0.2, 0.3) for k in range(9000)])
+        store.add_samples([("oven", NOW + k, 0.1, 0.2, 0.3, 0.3, True) for k in range(9000)])
         assert not store.flush() and not store.flush()
         store._vital.appendleft(("PRAGMA max_page_count = 100000", ()))
         assert store.flush()
@@ -136,7 +136,7 @@ def test_a_stalled_disk_holds_nobody_up_and_fills_no_memory(path, monkeypatch):
     monkeypatch.setattr(writer, "open_to_write", lambda path: unstuck.wait() and database.open_to_write(path))
     with writing(path, warnings) as store:
         assert not store.flush() and "not answering" in warnings[0]
-        store.add_samples(("oven", NOW + k, 0.0, 0.0, 0.0) for k in range(1000))
+        store.add_samples(("oven", NOW + k, 0.0, 0.0, 0.0, 0.0, True) for k in range(1000))
         monkeypatch.setattr(writer, "CONFIRM_WAIT", 30)
         unstuck.set()
     assert [row[0] - NOW for row in History(path).samples("oven")] == list(range(900, 1000))

@@ -12,6 +12,7 @@ from loopwright.engine.assembly import Engine
 from loopwright.engine.links import build_links
 from loopwright.engine.messages import State
 from loopwright.engine.pacer import Pacer
+from loopwright.engine.shutdown import Shutdown
 from loopwright_bridge import LinkError
 from support.faults_wire import ADDRESSES, OUTAGES, TIMEOUT, Wire, faults_of
 
@@ -138,7 +139,8 @@ def _controlling(wire, outcome):
     witness = Witness(build_links(spec)["wire"], wire.probes, outcome)
     engine = Engine(spec, {"wire": witness}, lambda job: threading.Thread(target=job, daemon=True).start())
     (scanner,) = engine.scanners.values()
-    pacer = Pacer(scanner, 0.0, deque(), lambda now: None)
+    shutdown = Shutdown(engine)
+    pacer = Pacer(scanner, 0.0, deque(), lambda now: None, shutdown.finish_line)
     scanner.start(monotonic_ns())
     pacer.start()
 
@@ -151,7 +153,7 @@ def _controlling(wire, outcome):
     finally:
         pacer.stop()
         pacer.join()
-    assert not pacer.failure, pacer.failure
+    assert not shutdown.wait(0), shutdown.stop_scans([], []).cause
     outcome.trips = sum(event.kind == "trip" for event in engine.events)
 
 

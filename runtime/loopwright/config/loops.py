@@ -23,6 +23,7 @@ class SafetyConfig(Section):
     resume: bool = False
     response_time: Positive | None = None
     response_change: Positive | None = None
+    no_response: Literal["trip", "alarm"] = "trip"
 
 
 class LoopConfig(Section):

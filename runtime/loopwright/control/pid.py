@@ -3,6 +3,7 @@
 from math import inf, isfinite
 
 from loopwright.control.gains import Gains
+from loopwright.control.shaping import RateLimiter
 
 # After this many missing samples in a row the last good one is too old to take a difference against.
 _STALE = 2
@@ -18,8 +19,9 @@ class PID:
     """
 
     __slots__ = (
-        "_b", "_bumpless", "_c", "_d_gain", "_d_input", "_d_keep", "_dt", "_error", "_feedforward", "_gains", "_high",
-        "_i_gain", "_kp", "_low", "_manual", "_max_move", "_missed", "_setpoint", "d", "i", "output", "p",
+        "_asked", "_b", "_bumpless", "_c", "_d_gain", "_d_input", "_d_keep", "_dt", "_error", "_feedforward",
+        "_free_feedforward", "_gains", "_high", "_i_before", "_i_gain", "_kp", "_limiter", "_low", "_manual", "_missed",
+        "_setpoint", "d", "i", "output", "p",
     )  # fmt: skip
 
     def __init__(
@@ -38,9 +40,11 @@ class PID:
         if not rate_limit > 0:
             raise ValueError(f"rate_limit must be above 0, not {rate_limit}")
         self._dt, self._low, self._high = float(dt), float(limits[0]), float(limits[1])
-        self._max_move = rate_limit * self._dt
+        self._limiter = RateLimiter(rate_limit) if rate_limit < inf else None
         self.p = self.i = self.d = self._error = self._d_input = self._setpoint = self._feedforward = 0.0
-        self.output = self._clamp(0.0 if output is None else output)
+        self._i_before = 0.0  # the integral before the last step
+        self._free_feedforward = 0.0  # as it was when the output was last within its limits
+        self.output = self._asked = self._clamp(0.0 if output is None else output)  # after and before the rate limit
         self._missed = _STALE
         self._bumpless = output is not None  # the next step sets the integral so that the output stays
         self._manual = False
@@ -59,13 +63,13 @@ class PID:
         p = gains.kp * (self._error + (gains.b - 1) * self._setpoint)
         d_input = self._error + (gains.c - 1) * self._setpoint
         d = self.d if gains.td else 0.0
-        i = self.output - self._feedforward - p - d
-        if self.output == self._high:  # at a limit, any integral beyond `i` gives the same output too
+        i = self._asked - self._feedforward - p - d
+        if self._asked == self._high:  # at a limit, any integral beyond `i` gives the same output too
             i = max(i, same)
-        elif self.output == self._low:
+        elif self._asked == self._low:
             i = min(i, same)
         if isfinite(i + d_input):
-            self.p, self.i, self.d, self._d_input = p, i, d, d_input
+            self.p, self.i, self._i_before, self.d, self._d_input = p, i, i, d, d_input
         else:
             self._missed, self._bumpless = _STALE, True
 
@@ -73,6 +77,7 @@ class PID:
         """Hold `output`, by default the present one, until `set_auto`."""
         if output is not None:
             self.output = self._clamp(output)
+        self._asked = self.output
         self._missed, self._manual, self._bumpless = _STALE, True, True
 
     def set_auto(self) -> None:
@@ -90,52 +95,72 @@ class PID:
         d_input = self._c * setpoint - pv
         p = self._kp * (self._b * setpoint - pv)
         last = self.output
+        before = self.i
         if self._missed < _STALE:
             d = self._d_keep * self.d + self._d_gain * (d_input - self._d_input)
-            i = self.i + self._i_gain * (error + self._error)
+            i = before + self._i_gain * (error + self._error)
             if applied is not None:
                 i += self._tracking(applied - last)
         elif self._manual:
             return last
+        elif self._bumpless:
+            d = 0.0
+            i = before = last - p - feedforward
         else:
             d = 0.0
-            i = last - p - feedforward if self._bumpless else self.i + self._i_gain * error
-        output = wanted = p + i + d + feedforward
-        if not isfinite(wanted + error + d_input):
+            i = before + self._i_gain * error
+        output = p + i + d + feedforward
+        if not isfinite(output + error + d_input):
             self._missed += 1
             return last
 
+        # Anti-windup. The integral gives back what it gained past the limit. Nor does it stay past `holding`, where it
+        # would keep the output limited with no error left, as after a change of the gains or of a weighted setpoint.
+        # A feed-forward that has moved towards the limit is no such case: the load is what it was.
         if output > self._high:
             output = self._high
+            if self._i_gain:
+                free = self._free_feedforward
+                holding = output - (feedforward if feedforward < free else free) - self._kp * (self._b - 1.0) * setpoint
+                bound = max(output - feedforward - p - d, before if before < holding else holding)
+                if bound < i:
+                    i = bound if bound > -inf else before
         elif output < self._low:
             output = self._low
-        if output - last > self._max_move:
-            output = last + self._max_move
-        elif last - output > self._max_move:
-            output = last - self._max_move
-        if output != wanted and self._i_gain:
-            # Anti-windup. The integral gives back what it gained past the limit. Nor does it stay past `holding`, where
-            # it would keep the output limited with no error left, as after a gain change or a feed-forward step.
-            at_limit = output - feedforward - p - d
-            holding = output - feedforward - self._kp * (self._b - 1.0) * setpoint
-            if wanted > output:
-                i = min(i, max(at_limit, min(self.i, holding)))
-            else:
-                i = max(i, min(at_limit, max(self.i, holding)))
-            if not isfinite(i):
-                i = self.i
+            if self._i_gain:
+                free = self._free_feedforward
+                holding = output - (feedforward if feedforward > free else free) - self._kp * (self._b - 1.0) * setpoint
+                bound = min(output - feedforward - p - d, before if before > holding else holding)
+                if bound > i:
+                    i = bound if bound < inf else before
+        else:
+            self._free_feedforward = feedforward
 
         if self._missed:
+            if self._bumpless:
+                self._free_feedforward = feedforward
             self._missed, self._bumpless = 0, False
         self.p = p
         self.i = i
         self.d = d
-        self.output = output
+        self.output = self._asked = output
+        self._i_before = before
         self._error = error
         self._d_input = d_input
         self._setpoint = setpoint
         self._feedforward = feedforward
+        if self._limiter:
+            self.output = output = self._limiter.step(last, output, self._dt)
+            if self._limiter.blocked:
+                self._hold_back(self._limiter.blocked, output - feedforward - p - d)
         return output
+
+    def _hold_back(self, direction: int, bound: float) -> None:
+        """Give back what the integral gained past `bound` in the last step, and no more than that."""
+        if direction > 0:
+            self.i = min(self.i, max(self._i_before, bound))
+        else:
+            self.i = max(self.i, min(self._i_before, bound))
 
     def _tracking(self, shortfall: float) -> float:
         """Back-calculation with the tracking time ti, which leaves the integral at the applied output."""
@@ -152,3 +177,31 @@ class PID:
         self._i_gain = gains.ki * self._dt / 2
         self._d_keep = filter_time / (filter_time + self._dt)
         self._d_gain = gains.kd / (filter_time + self._dt)
+
+
+class LoopPID(PID):
+    """The controller as one stage of a running loop, where scans can be skipped and the output blocked further on."""
+
+    __slots__ = ()
+
+    def set_interval(self, dt: float) -> None:
+        """The time from one step to the next, from now on."""
+        self._dt = dt
+        self._load(self._gains)
+
+    def miss(self, gap: bool = False) -> None:
+        """Count a sample without a good reading, or a whole gap."""
+        self._missed += _STALE if gap else 1
+
+    def block(self, direction: int, reached: float, *, loosely: bool = False) -> None:
+        """The last output got no further than `reached`, going up (1) or down (-1).
+
+        The integral stops where the whole output is at `reached`; `loosely`, only where it alone would be.
+        """
+        terms = self._kp * (self._b - 1.0) * self._setpoint if loosely else self.p + self.d
+        self._hold_back(direction, reached - self._feedforward - terms)
+
+    def pass_unweighted(self, setpoint: float) -> None:
+        """Have the way to this setpoint act on the next output in full, however low the weight b is."""
+        if not self._bumpless:
+            self.i += self._kp * max(1.0 - self._b, 0.0) * (setpoint - self._setpoint)

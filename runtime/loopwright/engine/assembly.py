@@ -1,14 +1,19 @@
 """Wiring a specification and its links into loops and scanners. Real and virtual time share all of it."""
 
+import math
 from collections import deque
 from collections.abc import Callable, Mapping
 
-from loopwright.engine.actuator import Actuator, Analogue, Cascade, Pulsed
-from loopwright.engine.device import Device, Line, Output
+from loopwright.engine.device import Device, Line
 from loopwright.engine.loop import Loop
 from loopwright.engine.messages import Event, Sample
+from loopwright.engine.points import Output
 from loopwright.engine.scanner import Heartbeat, Scanner
-from loopwright.engine.spec import LoopSpec, Spec
+from loopwright.engine.spec import LoopSpec, Signal, Spec
+from loopwright.engine.stages.cascade import Cascade
+from loopwright.engine.stages.destinations import Analogue, Destination, Pulsed, Valve
+from loopwright.engine.stages.inputs import Inputs
+from loopwright.engine.stages.setpoint import Remote, Source
 from loopwright_bridge import Link
 
 # When nobody collects them, the oldest are dropped. These hold 20 s of 500 loops at 10 Hz, and many events for each.
@@ -31,35 +36,53 @@ class Engine:
                 self.scanners[link.line] = Scanner(Line(link.line, start_job), self.samples)
             device = self.devices[name] = Device(name, links[name], self.scanners[link.line].line, self.events.append)
             if link.heartbeat:
-                heartbeat = Heartbeat(Output(device, link.heartbeat, (0, 1)), self.events.append)
+                heartbeat = Heartbeat(device, Output(device.backlog, link.heartbeat, (0, 1)), self.events.append)
                 self.scanners[link.line].rate(link.heartbeat_period).heartbeats.append(heartbeat)
+            for parked in link.parked:
+                self._point(parked, Inputs(parked)).force(parked.safe, 0)
+        # By the name of the inner loop
+        self._cascades = {
+            loop.output: Cascade(name) for name, loop in spec.loops.items() if isinstance(loop.output, str)
+        }
         for name in spec.loops:
             for loop in reversed(spec.chain(name)):
                 if loop.name not in self.loops:
                     self._add(loop)
+        for inner, cascade in self._cascades.items():
+            cascade.outer, cascade.inner = self.loops[cascade.name], self.loops[inner]
 
     def scanner_of(self, loop: str) -> Scanner:
+        return self._device_of(loop)[1]
+
+    def _device_of(self, loop: str) -> tuple[Device, Scanner]:
         output = self.spec.chain(loop)[-1].output
-        assert not isinstance(output, str)
-        return self.scanners[self.spec.links[output.link].line]
+        assert isinstance(output, Signal)
+        return self.devices[output.link], self.scanners[self.spec.links[output.link].line]
 
     def _add(self, spec: LoopSpec) -> None:
-        loop = self.loops[spec.name] = Loop(spec, self._actuator(spec), self.events.append)
-        if loop.inner:
-            loop.inner.outer = loop
-        home = self.scanner_of(spec.name)
-        home.rate(spec.dt).loops.append(loop)
+        inputs = Inputs(spec)
+        destination: Destination = (
+            self._cascades[spec.output] if isinstance(spec.output, str) else self._point(spec, inputs)
+        )
+        loop = self.loops[spec.name] = Loop(spec, inputs, self._source(spec, inputs), destination, self.events.append)
+        device, home = self._device_of(spec.name)
+        home.add(loop, device, inner_loops=len(self.spec.chain(spec.name)) - 1)
         for name, signal in spec.inputs.items():
             # Another line reads its points half a sample ahead. The loop never waits for it, and the age of the value
             # does not depend on which thread wakes first.
             scanner = self.scanners[self.spec.links[signal.link].line]
             rate = scanner.rate(spec.dt, phase=0.0 if scanner is home else 0.5)
-            rate.inputs.append((self.devices[signal.link], loop.inputs[name]))
+            rate.inputs.append((self.devices[signal.link], inputs.points[name]))
 
-    def _actuator(self, spec: LoopSpec) -> Actuator:
-        if isinstance(spec.output, str):
-            return Cascade(self.loops[spec.output])
-        device = self.devices[spec.output.link]
+    def _source(self, spec: LoopSpec, inputs: Inputs) -> Source:
+        if spec.remote_setpoint:
+            return Remote(inputs.points["remote_setpoint"])
+        return self._cascades.get(spec.name) or Source(math.nan if spec.setpoint is None else spec.setpoint)
+
+    def _point(self, spec: LoopSpec, inputs: Inputs) -> Analogue:
+        assert isinstance(spec.output, Signal)
+        backlog = self.devices[spec.output.link].backlog
         if spec.pulses:
-            return Pulsed(Output(device, spec.output, (0, 1)), spec, spec.pulses)
-        return Analogue(Output(device, spec.output, spec.output_limits))
+            return Pulsed(Output(backlog, spec.output, (0, 1)), spec, spec.pulses)
+        point = Output(backlog, spec.output, spec.output_limits)
+        return Valve(point, spec, inputs.points["position"]) if spec.position else Analogue(point, spec)

@@ -26,11 +26,10 @@ def _check_values(loop: Loop, change: Change) -> None:
     spec = loop.spec
     if change.setpoint is not None:
         _check_range(loop, "setpoint", change.setpoint, spec.pv_limits)
-        if loop.outer:
-            outer = loop.outer.spec.name
-            raise InputError(f"{spec.name}: its setpoint is the output of {outer}; put {outer} in manual and set that")
         if spec.remote_setpoint:
             raise InputError(f"{spec.name}: its setpoint comes from remote_setpoint; change it on the device")
+        if outer := loop.source.name:
+            raise InputError(f"{spec.name}: its setpoint is the output of {outer}; put {outer} in manual and set that")
     if change.mode and spec.remote_mode:
         raise InputError(f"{spec.name}: its mode comes from remote_mode; change it on the device")
     if change.output is not None:
@@ -50,6 +49,9 @@ def _check_state(loop: Loop, change: Change) -> None:
     name = loop.spec.name
     if change.mode is Mode.AUTO and not (change.gains or loop.gains):
         raise JobError(f"{name}: it has no gains, so it cannot go to auto; tune it or set gains first")
+    # While an outer loop is tripped, an inner one may only be put in auto, to follow its safe setpoint.
+    if (outer := loop.source.trip) and (change.gains or (change.mode or loop.mode) is not Mode.AUTO):
+        raise JobError(f"{name}: {outer.text}. Until that is acknowledged, it can only follow that loop in auto")
     if change.acknowledge and loop.trip and loop.guard.problem:
         raise JobError(f"{name}: the trip stays, because {loop.guard.problem.text}")
     if change.output is not None:
@@ -66,14 +68,14 @@ def _change(loop: Loop, change: Change) -> None:
         loop.set_gains(change.gains)
     if change.setpoint is not None:
         done.append(f"setpoint set to {amount(change.setpoint, spec.unit)} (from {amount(loop.setpoint, spec.unit)})")
-        loop.setpoint = change.setpoint
+        loop.source.target = change.setpoint
     if change.mode:
         done.append(f"mode set to {change.mode} (from {loop.mode})")
         loop.set_mode(change.mode)
     if change.output is not None:
         loop.end_test("the output was set by hand")
         done.append(f"output set to {amount(change.output, spec.output_unit)}")
-        loop.manual_output = change.output
+        loop.law.output = change.output
     if change.acknowledge and loop.trip:
         done.append("trip acknowledged")
         loop.resume()
@@ -87,11 +89,8 @@ def _start_tune(loop: Loop, order: StartTune) -> None:
         _check_range(loop, "tuning setpoint", order.setpoint, loop.spec.pv_limits)
     if loop.state not in (State.MANUAL, State.AUTO) or loop.guard.problem:
         raise JobError(f"{name}: a tune cannot start now: {_obstacle(loop)}")
-    outer = loop.outer
-    while outer and not outer.trip:
-        outer = outer.outer
-    if outer:
-        raise JobError(f"{name}: a tune cannot start now: its outer loop {outer.spec.name} has tripped")
+    if outer := loop.source.trip:
+        raise JobError(f"{name}: a tune cannot start now: {outer.text}")
     try:
         loop.start_test(order)
     except ValueError as error:
@@ -101,8 +100,8 @@ def _start_tune(loop: Loop, order: StartTune) -> None:
 def _obstacle(loop: Loop) -> str:
     if loop.trip:
         return f"the loop has tripped ({loop.trip.text}); acknowledge that first"
-    if loop.state is State.TRACKING and loop.inner:
-        return f"its inner loop {loop.inner.spec.name} has to be tuned and in auto first"
+    if loop.state is State.TRACKING:
+        return f"its inner loop {loop.spec.output} has to be tuned and in auto first"
     if loop.state is State.TUNING:
         return "a tune is already running"
     return loop.guard.problem.text if loop.guard.problem else "the loop is still waiting for its device"

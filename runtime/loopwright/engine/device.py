@@ -1,11 +1,14 @@
-"""Moving values between the loops and their links: scaling, faults, back-off and reconnection."""
+"""Moving values between the points and their links: faults, back-off and reconnection."""
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from numbers import Number
+from typing import Any
 
-from loopwright.engine.messages import Event, LinkStatus
-from loopwright.engine.spec import Signal
+from loopwright.engine.messages import Emit, Event, LinkStatus
+from loopwright.engine.points import Backlog, Input, Output
 from loopwright_bridge import Link, LinkDown, LinkError, Point, WriteRefused
 
 # A silent device is left alone for this share of the time that it has been silent. A short dropout is then noticed to
@@ -14,53 +17,8 @@ BACKOFF_SHARE = 0.25
 MAX_BACKOFF = 2.0  # which is also the longest that a safe value waits once its link is back
 MIN_RECONNECT = 0.05  # keeps a fast loop from hammering a port that refuses at once
 READ_BACK_TRIES = 3  # a device may be busy once; after that, its output cannot be read
-
-Emit = Callable[[Event], None]
-
-
-class Input:
-    """One point that a loop reads. The scan puts a value in, and the loop takes it out again."""
-
-    __slots__ = ("fault", "last", "name", "new", "offset", "point", "scale", "unreachable", "value")
-
-    def __init__(self, name: str, signal: Signal) -> None:
-        self.name, self.point, self.scale, self.offset = name, signal.point, signal.scale, signal.offset
-        self.new = math.nan  # read and not yet taken
-        self.value = math.nan  # for this scan; NaN when there is no good one
-        self.last = math.nan  # the latest good value
-        self.fault = "nothing has been read"
-        self.unreachable = True  # the fault is the link's, not the value's
-
-
-class Output:
-    """One point that a loop writes."""
-
-    __slots__ = ("_high", "_low", "device", "fault", "found", "point", "raw", "signal")
-
-    def __init__(self, device: "Device", signal: Signal, limits: tuple[float, float]) -> None:
-        self.device, self.signal, self.point = device, signal, signal.point
-        self._low, self._high = signal.raw_limits(limits)
-        self.raw = math.nan  # NaN writes nothing
-        self.found: float | None = None  # read back from the device; NaN where it cannot be
-        self.fault = ""  # of the latest write
-
-    def set(self, value: float) -> None:
-        raw = (value - self.signal.offset) / self.signal.scale
-        self.raw = self._low if raw < self._low else self._high if raw > self._high else raw
-
-    def release(self) -> None:
-        self.raw, self.fault = math.nan, ""
-        self.device.owed.pop(self, None)
-
-    def read_back(self) -> None:
-        self.found = None
-        self.device.asked[self] = READ_BACK_TRIES
-
-    def insist(self, value: float) -> None:
-        """Have `value` written as soon as the device can be reached, before anything else."""
-        self.set(value)
-        self.device.owed[self] = None
-        self.device.retry_at = -math.inf
+LINK_FAILURES = (Exception, SystemExit)  # a library under a user's link may try to end the program
+MAX_FAULT = 500  # characters
 
 
 @dataclass(frozen=True)
@@ -75,12 +33,11 @@ class Batch:
 
 
 class Device:
-    """A link and its health."""
+    """A link and its health. Whatever the link returns or raises ends here, as a fault of this device or of a point."""
 
     def __init__(self, name: str, link: Link, line: "Line", emit: Emit) -> None:
         self.name, self.link, self.line, self._emit = name, link, line, emit
-        self.owed: dict[Output, None] = {}
-        self.asked: dict[Output, int] = {}
+        self.backlog = Backlog()
         self.retry_at = -math.inf
         self.fault = "not connected yet"
         self.errors = 0
@@ -93,13 +50,19 @@ class Device:
         return LinkStatus(not self.fault, self.fault, self.errors)
 
     def read(self, now: float, points: tuple[Point, ...], inputs: tuple[Input, ...]) -> None:
-        values = self._read(now, points)
+        values = None
+        if self.line.up and now > self.retry_at:
+            try:
+                values = self._read(now, points)
+            except LINK_FAILURES as error:
+                self.fail(now, error)
         if values is None:
             for source in inputs:
                 source.fault, source.unreachable = f"link {self.name}: {self.fault}", True
             return
-        for source, raw in zip(inputs, values, strict=False):
-            if isinstance(raw, LinkError):
+        for source, given in zip(inputs, values, strict=False):
+            raw = given if type(given) is float else _number(given)
+            if isinstance(raw, str):
                 source.fault, source.unreachable = f"link {self.name}: {raw}", False
                 self.errors += 1
             elif math.isfinite(value := raw * source.scale + source.offset):
@@ -108,16 +71,15 @@ class Device:
                 source.fault, source.unreachable = f"the device gives {raw}", False
 
     def read_back(self, now: float) -> None:
-        outputs = list(self.asked)
-        for output, raw in zip(outputs, self._read(now, tuple(o.point for o in outputs)) or (), strict=False):
-            self.asked[output] -= 1
-            if not isinstance(raw, LinkError):
-                output.found = raw * output.signal.scale + output.signal.offset
-            elif self.asked[output]:
-                continue
-            else:
-                output.found = math.nan
-            del self.asked[output]
+        """Call it after `read`, which shows whether the device answers at all.
+
+        The outputs are asked for together, and after a failure one by one, since a single one may be the cause.
+        """
+        unread = list(self.backlog.unread)
+        groups = [[output] for output in unread] if any(output.tries for output in unread) else [unread]
+        for group in groups:
+            if not (self.line.up and now > self.retry_at and self._read_back(now, group)):
+                break
 
     def write(self, now: float, points: tuple[Point, ...], outputs: Sequence[Output]) -> None:
         values = [output.raw for output in outputs]
@@ -127,57 +89,94 @@ class Device:
         if not outputs:
             return
         refused = self._write(now, points, values) if self.line.up and now > self.retry_at else None
+        backlog = self.backlog
         for output in outputs:
-            if refused is None:
-                output.fault = f"link {self.name}: {self.fault}"
+            if refused is None or (refused and output.point in refused):
+                output.fault = f"link {self.name}: {refused[output.point] if refused else self.fault}"
+                output.confirmed, output.refused = False, bool(refused)
                 continue
-            output.fault = f"link {self.name}: {refused[output.point]}" if refused and output.point in refused else ""
-            if self.owed and not output.fault:
-                self.owed.pop(output, None)
+            output.applied = output.value
+            if not output.confirmed:
+                output.confirmed, output.refused, output.fault = True, False, ""
+                backlog.forced.pop(output, None)
+                backlog.undriven.discard(output)
 
-    def write_owed(self, now: float) -> None:
-        outputs = list(self.owed)
+    def write_forced(self, now: float) -> None:
+        """A value that has only just been forced is tried whatever the back-off."""
+        if self.backlog.urgent:
+            self.backlog.urgent, self.retry_at = False, -math.inf
+        outputs = list(self.backlog.forced)
         self.write(now, tuple(output.point for output in outputs), outputs)
 
-    def fail(self, now: float, error: Exception) -> None:
+    def fail(self, now: float, error: BaseException) -> None:
         """Anything but a plain LinkError, a fault in a user's link included, has the line reopened."""
         self.errors += 1
-        self.fault = str(error) if isinstance(error, LinkError) else f"{type(error).__name__}: {error}"
-        lost = isinstance(error, LinkDown) or not isinstance(error, LinkError)
-        if not self._announced and (lost or self._failing_since is not None):  # one lost reply is only counted
+        self.fault = _words(error)
+        # One lost reply is only counted.
+        if not self._announced and (_is_lost(error) or self._failing_since is not None):
             self._announced = True
             self._emit(Event(now, self.name, "link", f"link down: {self.fault}"))
         if self._failing_since is None:
             self._failing_since = now
         wait = min(BACKOFF_SHARE * (now - self._failing_since), MAX_BACKOFF)
-        if lost:
+        if _is_lost(error):
             self.line.drop(now + max(wait, MIN_RECONNECT), self.fault)
         else:
             self.retry_at = now + wait
 
-    def _read(self, now: float, points: tuple[Point, ...]) -> Sequence[float | LinkError] | None:
-        if not self.line.up or now <= self.retry_at:
-            return None
-        try:
-            values = self.link.read(points)
-            if len(values) != len(points):
-                raise LinkError(f"read returned {len(values)} values for {len(points)} points")
-        except Exception as error:
-            self.fail(now, error)
-            return None
+    def _read(self, now: float, points: tuple[Point, ...]) -> Sequence[object]:
+        values = self.link.read(points)
+        if type(values) is not list:
+            if isinstance(values, str | bytes | dict | set) or not hasattr(values, "__len__"):
+                raise LinkError(f"read returned a {type(values).__name__}, not a list with a value for each point")
+            values = list(values)
+        if len(values) != len(points):
+            raise LinkError(f"read returned {len(values)} values for {len(points)} points")
         if self.fault:
             self._recover(now)
         return values
+
+    def _read_back(self, now: float, outputs: list[Output]) -> bool:
+        """False if it has cost a time-out."""
+        answering, first = not self.fault, outputs[0]
+        if first.tries < READ_BACK_TRIES:
+            try:
+                values = self._read(now, tuple(output.point for output in outputs))
+            except LINK_FAILURES as error:
+                if answering and not _is_lost(error):
+                    self.errors += 1  # and no more, or the device's other loops would lose their writes
+                else:
+                    self.fail(now, error)
+                first.tries += 1
+            else:
+                for output, raw in zip(outputs, map(_number, values), strict=True):
+                    output.tries += 1
+                    if not isinstance(raw, str) or output.tries >= READ_BACK_TRIES:
+                        output.take_read_back(math.nan if isinstance(raw, str) else raw)
+                return True
+        if first.tries >= READ_BACK_TRIES and (answering or self.line.up):
+            # With nothing else to read from a device, only a write can tell one that answers no reads from none at all.
+            if answering or self._takes_start_value(now, first):
+                first.take_read_back(math.nan)
+            else:
+                first.tries = 1
+        return False
+
+    def _takes_start_value(self, now: float, output: Output) -> bool:
+        output.set(output.start)
+        raw, output.raw = output.raw, math.nan
+        return self._write(now, (output.point,), [raw]) is not None
 
     def _write(self, now: float, points: tuple[Point, ...], values: list[float]) -> dict[Point, str] | None:
         """The points that the device refused, or None when it did not answer."""
         refused: dict[Point, str] = {}
         try:
-            self.link.write(points, values)
-        except WriteRefused as error:
-            refused.update(error.causes)
-            self.errors += 1
-        except Exception as error:
+            try:
+                self.link.write(points, values)
+            except WriteRefused as error:
+                refused.update((point, _words(cause)) for point, cause in error.causes.items())
+                self.errors += 1
+        except LINK_FAILURES as error:
             self.fail(now, error)
             return None
         if self.fault:
@@ -187,7 +186,30 @@ class Device:
     def _recover(self, now: float) -> None:
         if self._announced and self._failing_since is not None:
             self._emit(Event(now, self.name, "link", f"link up after {now - self._failing_since:.1f} s"))
-        self.fault, self._failing_since, self._announced = "", None, False
+        self.fault, self._failing_since, self._announced, self.retry_at = "", None, False, -math.inf
+
+
+def _is_lost(error: BaseException) -> bool:
+    return isinstance(error, LinkDown) or not isinstance(error, LinkError)
+
+
+def _number(given: Any) -> float | str:
+    """What a link gave for one point as a float, or why it is none."""
+    if isinstance(given, BaseException):
+        return _words(given)
+    with suppress(*LINK_FAILURES):
+        # numpy's bool is no Number, and a float of "12" or of an array would hide a mistake in the link.
+        if isinstance(given, Number) or getattr(given, "shape", None) == ():
+            return float(given)
+    return "read gave None" if given is None else f"read gave a {type(given).__name__}, not a number"
+
+
+def _words(cause: object) -> str:
+    """Text that can be stored and shown, and is never empty."""
+    text, kind = "", type(cause).__name__
+    with suppress(*LINK_FAILURES):
+        text = str(cause)[:MAX_FAULT].encode(errors="backslashreplace").decode()
+    return text if text and isinstance(cause, LinkError | str) else f"{kind}: {text}".removesuffix(": ")
 
 
 class Line:
@@ -198,8 +220,8 @@ class Line:
         self.devices: list[Device] = []
         self.up = False
         self.opening = False
-        self.error: Exception | None = None  # why the latest attempt to open failed
-        self._failure: Exception | None = None  # the same, until the scan's own thread has dealt with it
+        self.error: BaseException | None = None  # why the latest attempt to open failed
+        self._failure: BaseException | None = None  # the same, until the scan's own thread has dealt with it
         self._retry_at = -math.inf
 
     def drop(self, retry_at: float, fault: str) -> None:
@@ -213,7 +235,7 @@ class Line:
         if self._failure:
             failure, self._failure = self._failure, None
             for device in self.devices:
-                device.fail(now, LinkDown(str(failure)) if isinstance(failure, LinkError) else failure)
+                device.fail(now, LinkDown(_words(failure)) if isinstance(failure, LinkError) else failure)
         if now >= self._retry_at:
             self.opening = True
             self._start_job(self._open)
@@ -221,7 +243,8 @@ class Line:
     def close(self) -> None:
         self.up = False
         for device in self.devices:
-            device.link.close()
+            with suppress(*LINK_FAILURES):
+                device.link.close()
 
     def _open(self) -> None:
         try:
@@ -229,7 +252,7 @@ class Line:
             for device in self.devices:
                 device.link.open()
             self.error, self.up = None, True
-        except Exception as error:
+        except LINK_FAILURES as error:
             self.error = self._failure = error
         finally:
             self.opening = False

@@ -1,253 +1,297 @@
-"""One control loop: a state machine that turns each scan's readings into an output."""
+"""One control loop: a chain of stages, and the state machine that says which of them act in a scan."""
 
 import math
 from collections.abc import Callable
 
 from loopwright.control.gains import Gains
-from loopwright.control.shaping import toward
-from loopwright.engine.actuator import Actuator, Cascade
-from loopwright.engine.control import Control
-from loopwright.engine.device import Emit, Input
-from loopwright.engine.messages import Event, LoopStatus, Sample, StartTune, State
-from loopwright.engine.safety import Guard
-from loopwright.engine.spec import Cause, LoopSpec, Mode, Trip
-from loopwright.engine.trial import Trial
-from loopwright.engine.words import amount
+from loopwright.engine.messages import Emit, Event, LoopStatus, Sample, StartTune, State
+from loopwright.engine.spec import Alarm, Cause, LoopSpec, Mode, Trip
+from loopwright.engine.stages.alarms import Alarms
+from loopwright.engine.stages.destinations import Destination
+from loopwright.engine.stages.guard import Guard
+from loopwright.engine.stages.inputs import Inputs
+from loopwright.engine.stages.law import Auto, Law
+from loopwright.engine.stages.output import OutputStage
+from loopwright.engine.stages.relay_test import Tuning
+from loopwright.engine.stages.setpoint import Setpoint, Source
+from loopwright.engine.words import amount, fallback_words, place
 from loopwright.tuning.relay.record import Record
+
+# With the output safe, nothing can show that these causes have gone, so they always wait for a person.
+NEVER_RESUMED = (Cause.NO_RESPONSE, Cause.INTERNAL, Cause.UNKNOWN_STOP)
 
 
 class Loop:
-    def __init__(self, spec: LoopSpec, actuator: Actuator, emit: Emit) -> None:
-        self.spec, self.actuator, self._emit = spec, actuator, emit
-        self.inputs = {name: Input(name, signal) for name, signal in spec.inputs.items()}
-        self.pv = self.inputs["pv"]
-        self.guard = Guard(spec, self.inputs, actuator.output)
-        self.inner = actuator.inner if isinstance(actuator, Cascade) else None
-        self.outer: Loop | None = None
+    """A scan puts its readings in, calls `step`, writes the output, and calls `conclude`."""
+
+    def __init__(self, spec: LoopSpec, inputs: Inputs, source: Source, destination: Destination, emit: Emit) -> None:
+        self.spec, self.inputs, self.source, self._emit = spec, inputs, source, emit
+        self.setpoint_stage = Setpoint(spec, source)
+        self.law = Law(math.nan)
+        self.output_stage = OutputStage(spec, destination)
+        self.alarms = Alarms(self.tell)
+        self.guard = Guard(spec, inputs, source, self.output_stage, self.alarms)
+
         self.gains = spec.gains
         self.mode = spec.mode if spec.gains else Mode.MANUAL
-        self.setpoint = self.working_setpoint = math.nan if spec.setpoint is None else spec.setpoint
-        self.output = self.manual_output = self.found = math.nan
         self.trip: Trip | None = None
-        self.test: Trial | None = None
+        self.unguarded = False  # it has waited too long for a reading, and so protects nothing
+        self.found = math.nan  # the output that it first took over from
         self.now, self.tick = 0.0, -1
-        self._control: Control | None = None  # made anew on each entry into auto, from the output in force
-        self._position = self.inputs.get("position")
-        self._remote = bool(spec.remote_setpoint or spec.remote_mode)
-        self._skipped = self._healthy_scans = self._test_ended = 0
+        self._remote_mode = inputs.points.get("remote_mode")
+        self._has_sources = bool(source.name or self._remote_mode)
+        self._unconfirmed = False  # a safe value has been given, and the device has yet to acknowledge it
         self._before_test: float | None = None  # the output from before a relay test, until it is back on the device
+        self._waited, self._healthy_scans = 0.0, 0
         self.state: State = State.WAITING
-        self._act: Callable[[], None] = self._waiting
+        self._act: Callable[[float], None] = self._waiting
         if spec.trip:
             self._latch(spec.trip, spec.safe)
         else:
-            actuator.read_back()
+            destination.abandon()
+            destination.read_back()
 
     @property
-    def status(self) -> LoopStatus:
-        return LoopStatus(self.state, self.mode, self.setpoint, self.gains, self.trip, self.fallback)
+    def setpoint(self) -> float:
+        return self.source.target
+
+    @property
+    def output(self) -> float:
+        return self.output_stage.value
+
+    @property
+    def test(self) -> Tuning | None:
+        return self.law if isinstance(self.law, Tuning) else None
 
     @property
     def fallback(self) -> float | None:
         """What to write on a trip or a stop; None for nothing. To "hold" is not to stay on one side of a relay test."""
         return self._before_test if self.spec.safe is None else self.spec.safe
 
-    def step(self, now: float, tick: int) -> Sample:
-        """Run scan number `tick`, on the readings that have just been put in."""
-        if self.tick < 0 or (self.state is State.WAITING and self.actuator.found() is None):
-            self.guard.restart(now)  # a device that starts later than we do is waited for: nothing is being driven yet
-        self._skipped, self.now, self.tick = tick - self.tick - 1, now, tick
-        trip = self.guard.check(now)
-        if trip and not self.trip:
-            self._trip(trip)
-        if self._before_test is not None and not self.test:
-            self._confirm_restored()
-        if self._remote:
-            self._follow_remote()
-        self._act()
-        return self.spec.name, now, self.pv.value, self.working_setpoint, self.output
+    @property
+    def status(self) -> LoopStatus:
+        feedback, alarms = self.output_stage.feedback, tuple(self.alarms.active.values())
+        output = self.output, feedback.applied, feedback.confirmed
+        return LoopStatus(self.state, self.mode, self.setpoint, self.gains, self.trip, self.fallback, alarms, *output)
 
     def tell(self, kind: str, text: str, record: Record | None = None) -> None:
         self._emit(Event(self.now, self.spec.name, kind, text, self.status, record))
 
+    # A scan
+
+    def step(self, now: float, tick: int) -> None:
+        """Run scan number `tick`. The time since the last one is counted in ticks, so skipped scans count too."""
+        elapsed = (tick - self.tick) * self.spec.dt
+        self.now, self.tick = now, tick
+        try:
+            self.inputs.take(elapsed)
+            if (trip := self.guard.check(now, self.state is State.WAITING)) and not self.trip:
+                self._trip(trip)
+            if self._has_sources:
+                self._follow_sources()
+            self._act(elapsed)
+        except Exception as error:  # a mistake of ours, which is no reason to stop the other loops
+            if not self.trip:
+                self.law = Law(math.nan)
+                self._trip(Trip(Cause.INTERNAL, f"an internal error, which should be reported: {error!r}"))
+
+    def conclude(self) -> Sample:
+        output = self.output_stage
+        output.confirm()
+        if self._unconfirmed or self._before_test is not None:
+            self._review_write()
+        feedback = output.feedback
+        pv, setpoint = self.inputs.pv.value, self.setpoint_stage.working
+        return self.spec.name, self.now, pv, setpoint, output.value, feedback.applied, feedback.confirmed
+
+    # Commands
+
     def set_gains(self, gains: Gains) -> None:
         self.gains = gains
-        if self._control:
-            self._control.set_gains(gains)
+        self.law.set_gains(gains)
+        self.guard.set_gains(gains)
+        self.guard.end_response_watch()
 
     def set_mode(self, mode: Mode) -> None:
         self.mode = mode
         self.end_test(f"the loop was switched to {mode}")
         if self.state in (State.AUTO, State.MANUAL) and self.state is not State(mode):
-            self._enter(State(mode))
+            self._enter_mode(self.output)
 
     def resume(self) -> None:
-        """Leave a trip, taking over from the output that the device has now."""
+        """Leave a trip, to take over from the output that the device has."""
         self.trip = None
-        self.guard.restart(self.now)
-        self.actuator.read_back()
-        self._enter(State.WAITING)
+        self._wait()
 
     def start_test(self, order: StartTune) -> None:
-        self.test = Trial(self.spec, order, self.actuator, self.output, self.gains)
+        test = Tuning(self.spec, order, self.inputs, self.output_stage)
         self._before_test = self.output
-        self._enter(State.TUNING)
-        low, high = (amount(limit, self.spec.output_unit) for limit in self.test.relay.output_range)
+        self._enter(State.TUNING, self._driving, test)
+        low, high = (amount(limit, self.spec.output_unit) for limit in test.relay.output_range)
         by = f" by {order.by}" if order.by else ""
         self.tell("tune", f"relay test started{by}; the output moves between {low} and {high}")
 
     def end_test(self, cause: str = "") -> None:
         """End the relay test, if there is one, and go back to the earlier mode and output."""
-        if not self.test:
+        if not (test := self.test):
             return
         assert self._before_test is not None
-        relay, self.test, self._test_ended = self.test.relay, None, self.tick
+        relay = test.relay
         if not relay.done:
             relay.abort(cause)
-        if self.spec.rate_limit == math.inf:
-            self.output = self._before_test
-        self._enter(State(self.mode))
-        self.manual_output = self._before_test
+        self._enter_mode(self._before_test)
         text = f"relay test stopped: {relay.failure}" if relay.failure else "relay test finished"
         self.tell("tune", text, relay.record())
 
-    def _waiting(self) -> None:
-        found = self.actuator.found()
-        if found is None or self.guard.problem:
-            return
-        low, high = self.spec.output_limits
-        fallback = low if self.spec.safe is None else self.spec.safe
-        self.output = min(max(found, low), high) if math.isfinite(found) else fallback
-        if math.isnan(self.found):
-            self.found = self.output
-        if math.isnan(self.setpoint) or (self.outer and not self.outer.trip):
-            self.setpoint = self.pv.last
-        self._enter(State(self.mode))
-        self.tell("mode", f"in {self.mode}, starting from an output of {amount(self.output, self.spec.output_unit)}")
-        self._act()
+    def heed_source(self, now: float) -> None:
+        """A loop further out has just tripped."""
+        self.now = now
+        self._follow_sources()
+        if not self.trip:
+            self.output_stage.destination.pass_on_trip(now, self.tick, at_once=self.source.forced and self._is_driving)
 
-    def _manual(self) -> None:
-        if self.inner and self.inner.state is not State.AUTO:
-            return self._lose_inner()
-        self.working_setpoint = self.setpoint
-        self._move_to(self.manual_output)
+    # The states
 
-    def _auto(self) -> None:
-        if self.inner and self.inner.state is not State.AUTO:
-            return self._lose_inner()
-        if not self.guard.readings_good:  # the output is held until they are, or the loop trips
-            if self._control:
-                self._control.skip(1)
-        else:
-            assert self.gains
-            if not self._control:
-                self._control = Control(self.spec, self.gains, self.inputs, self.output)
-            elif self._skipped:
-                self._control.skip(self._skipped)
-            control, pv = self._control, self.pv.value
-            self.output = control.step(self.setpoint, self._applied() if self.inner or self._position else None)
-            setpoint = self.working_setpoint = control.setpoint
-            if control.watch.limit is not None or self.output in self.spec.output_limits:
-                push = (setpoint - pv) * self.gains.kp
-                if trip := control.watch.check(self.now, setpoint, pv, self.output, push):
-                    return self._trip(trip)
-        self.actuator.drive(self.output, self.tick)
+    def _waiting(self, elapsed: float) -> None:
+        """For the output in force and a good reading of every input. A long wait is spent at the safe value."""
+        output, problem, absent = self.output_stage, self.guard.problem, self.source.absent
+        found = output.found()
+        self.setpoint_stage.follow()
+        if found is not None and not problem and not absent:
+            return self._take_over(found, elapsed)
+        self._waited += elapsed
+        overdue = self._waited >= self.spec.safety.timeout
+        self.unguarded = overdue and problem is not None
+        if overdue or absent:
+            silent = (
+                f"its outer loop {absent} has no readings" if absent else f"no answer from {place(self.spec.output)}"
+            )
+            self.alarms.set(Alarm(Cause.WAITING, f"not in control yet: {problem.text if problem else silent}"))
+            if found is not None and not output.forced:
+                output.destination.abandon() if self.fallback is None else self._force(self.fallback)
+        if found is not None and not output.forced and not math.isnan(found):
+            output.destination.read_back()  # the device may change it while we wait
 
-    def _tracking(self) -> None:
-        assert self.inner
-        if self.inner.state is State.AUTO:
-            self._enter(State(self.mode))
-            self.tell("mode", f"back in {self.mode}, with {self.inner.spec.name} in auto")
-            return self._act()
-        if self.inner.state is not State.TUNING:  # after a tune the inner loop returns to the setpoint that it had
-            low, high = self.spec.output_limits
-            self.output = min(max(self.inner.pv.last, low), high)
-        self.working_setpoint = self.setpoint
-        self.actuator.drive(self.output, self.tick)
-
-    def _tuning(self) -> None:
-        assert self.test
-        if self.inner and self.inner.state is not State.AUTO:
-            self.end_test(f"its inner loop {self.inner.spec.name} left auto")
-            return self._act()
-        wanted = self.test.step(self.pv.value, self.output, self.tick)
-        if trip := self.test.check(self.now, self.pv.value, self.output):
+    def _driving(self, elapsed: float) -> None:
+        """In manual, in auto or in a relay test, which differ only in their law."""
+        output, law = self.output_stage, self.law
+        if output.destination.may_stop_following and output.destination.tracked(output.value) is not None:
+            self.end_test(f"its inner loop {self.spec.output} left auto")
+            self._enter(State.TRACKING, self._tracking)
+            self.tell("mode", f"tracking, because {self.spec.output} is not in auto")
+            return self._tracking(elapsed)
+        setpoint = self.setpoint_stage.step(self.inputs.filtered_pv, elapsed)
+        wanted = law.step(setpoint, elapsed, self.tick)
+        if trip := self.guard.check_response(self.now, law, setpoint):
             return self._trip(trip)
-        if self.test.relay.done:
+        if law.done:
             self.end_test()
-            return self._act()
-        self._move_to(wanted)
+            return self._act(elapsed)
+        output.step(wanted, elapsed, self.tick, self.source.forced)
 
-    def _tripped(self) -> None:
+    def _tracking(self, elapsed: float) -> None:
+        """The destination is not following, so the output follows it, ready to take over again."""
+        output = self.output_stage
+        tracked = output.destination.tracked(output.value)
+        if tracked is None:
+            self._enter_mode(output.value)
+            self.tell("mode", f"back in {self.mode}, with {self.spec.output} in auto")
+            return self._act(elapsed)
+        self.setpoint_stage.follow()
+        output.start(tracked)
+        output.step(output.value, elapsed, self.tick, at_once=True)
+
+    def _tripped(self, elapsed: float) -> None:
         assert self.trip
-        self.working_setpoint = self.setpoint
-        if self.inner:
-            self.actuator.force(self.spec.safe, self.tick)
-        self._healthy_scans = 0 if self.guard.problem else self._healthy_scans + 1
-        # With the output safe, nothing can show that a PV which did not respond would do so now.
-        can_resume = self.spec.safety.resume and self.trip.cause is not Cause.NO_RESPONSE
-        if can_resume and self._healthy_scans > self.spec.safety.debounce:
+        self.setpoint_stage.follow()
+        self._healthy_scans = 0 if self.guard.problem or self._defiance() else self._healthy_scans + 1
+        safety = self.spec.safety
+        if safety.resume and self.trip.cause not in NEVER_RESUMED and self._healthy_scans > safety.debounce:
             self.resume()
             self.tell("resume", "the cause of the trip has cleared; resuming")
 
-    def _enter(self, state: State) -> None:
-        self.state, self._act = state, getattr(self, f"_{state}")
-        self._control = None
-        if state is State.MANUAL:
-            self.manual_output = self.output
+    # Going from one state to another
 
-    def _lose_inner(self) -> None:
-        assert self.inner
-        self._enter(State.TRACKING)
-        self.tell("mode", f"tracking, because {self.inner.spec.name} is not in auto")
-        self._act()
+    @property
+    def _is_driving(self) -> bool:
+        return self.state in (State.MANUAL, State.AUTO, State.TUNING)
+
+    def _enter(self, state: State, act: Callable[[float], None], law: Law | None = None) -> None:
+        self.state, self._act, self.law, self.unguarded = state, act, law or Law(math.nan), False
+        self.guard.end_response_watch()
+        self.alarms.clear(Cause.WAITING)
+
+    def _enter_mode(self, output: float) -> None:
+        self.setpoint_stage.follow()
+        law = Law(output)
+        if self.mode is Mode.AUTO and self.gains:
+            law = Auto(self.spec, self.gains, output, self.inputs, self.setpoint_stage, self.output_stage.feedback)
+        self._enter(State(self.mode), self._driving, law)
+
+    def _wait(self) -> None:
+        self._waited = 0.0
+        if not self.output_stage.forced:
+            self.output_stage.destination.read_back()
+        self._enter(State.WAITING, self._waiting)
+
+    def _take_over(self, found: float, elapsed: float) -> None:
+        self.output_stage.start(found)
+        if math.isnan(self.found):
+            self.found = self.output
+        self.source.start(self.inputs.pv.last)
+        self._enter_mode(self.output)
+        self.tell("mode", f"in {self.mode}, starting from an output of {amount(self.output, self.spec.output_unit)}")
+        self._act(elapsed)
 
     def _trip(self, trip: Trip) -> None:
         fallback = self.fallback
         self.end_test(f"the loop tripped: {trip.text}")
         self._latch(trip, fallback)
-        outcome = "is held" if fallback is None else f"goes to {amount(fallback, self.spec.output_unit)}"
-        self.tell("trip", f"tripped: {trip.text}. The output {outcome}")
-        # A safe setpoint does nothing for an inner loop that is not following its setpoint.
-        inner = self.inner
-        while inner and not inner.trip and inner.mode is Mode.AUTO and not inner.test:
-            inner = inner.inner
-        if inner and not inner.trip:
-            inner.now = self.now
-            inner._trip(Trip(trip.cause, f"its outer loop {self.spec.name} tripped ({trip.text})"))
-
-    def _confirm_restored(self) -> None:
-        written = self.tick > self._test_ended + 1 and not (self.actuator.output and self.actuator.output.fault)
-        if written and (self.state is not State.MANUAL or self.output == self.manual_output):
-            self._before_test = None
-            if self.spec.safe is None:  # the service has to learn that there is nothing left to write
-                self.tell("mode", "the output is back from the relay test")
+        self.tell("trip", f"tripped: {trip.text}. The output {fallback_words(self.spec, fallback)}")
+        self.output_stage.destination.pass_on_trip(self.now, self.tick, at_once=False)
 
     def _latch(self, trip: Trip, fallback: float | None) -> None:
         self.trip, self._healthy_scans = trip, 0
-        if fallback is not None:
-            self.output = fallback
-        self.actuator.force(fallback, self.tick)
-        self._enter(State.TRIPPED)
+        self._force(fallback)
+        self._enter(State.TRIPPED, self._tripped)
 
-    def _follow_remote(self) -> None:
-        if (source := self.inputs.get("remote_setpoint")) and source.value == source.value:
-            self.setpoint = source.value
-        if (source := self.inputs.get("remote_mode")) and source.value == source.value:
-            mode = Mode.AUTO if source.value and self.gains else Mode.MANUAL
+    def _force(self, value: float | None) -> None:
+        self.output_stage.force(value, self.tick)
+        self._unconfirmed = value is not None
+
+    def _follow_sources(self) -> None:
+        source, switch = self.source, self._remote_mode
+        source.refresh()
+        if switch and switch.value == switch.value:
+            mode = Mode.AUTO if switch.value and self.gains else Mode.MANUAL
             if mode is not self.mode:
                 self.set_mode(mode)
                 self.tell("mode", f"switched to {mode} by remote_mode")
+        if self.trip:
+            return
+        if trip := self._defiance():
+            self._trip(trip)
+        elif source.absent and self.state is not State.WAITING:
+            self.end_test(f"its outer loop {source.absent} has no readings")
+            self._force(self.fallback)
+            self._wait()
 
-    def _applied(self) -> float | None:
-        """What was really done with the last output, where that is known to differ from it."""
-        if self.inner:
-            return self.inner.pv.last if self.inner.output in self.inner.spec.output_limits else None
-        if self._position:
-            position, tolerance = self._position.value, self.spec.position_tolerance
-            return min(max(self.output, position - tolerance), position + tolerance)
-        return None
+    def _defiance(self) -> Trip | None:
+        """A safe setpoint does nothing for a loop that is not following its setpoint, so such a loop trips too."""
+        return self.source.trip if self.mode is not Mode.AUTO or self.test else None
 
-    def _move_to(self, target: float) -> None:
-        self.output = toward(self.output, target, self.spec.rate_limit * self.spec.dt)
-        self.actuator.drive(self.output, self.tick)
+    def _review_write(self) -> None:
+        feedback, unit = self.output_stage.feedback, self.spec.output_unit
+        if self._unconfirmed and feedback.confirmed:
+            self._unconfirmed = False
+            self.alarms.active.pop(Cause.UNCONFIRMED, None)
+            self.tell("output", f"the device has confirmed the output of {amount(feedback.applied, unit)}")
+        elif self._unconfirmed and feedback.fault:
+            held = "any value" if math.isnan(feedback.applied) else amount(feedback.applied, unit)
+            text = f"THE SAFE OUTPUT IS NOT CONFIRMED, and the device may still hold {held} ({feedback.fault})"
+            self.alarms.set(Alarm(Cause.UNCONFIRMED, text))
+        on_its_way = self.test or (self.state is State.MANUAL and self.output != self.law.output)
+        if self._before_test is not None and feedback.confirmed and not on_its_way:
+            self._before_test = None
+            if self.spec.safe is None:  # the service has to learn that there is nothing left to write
+                self.tell("mode", "the output is back from the relay test")

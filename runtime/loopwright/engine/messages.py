@@ -1,14 +1,18 @@
 """What passes between the control process and the service process."""
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from enum import StrEnum
 
 from loopwright.control.gains import Gains
-from loopwright.engine.spec import Mode, Trip
+from loopwright.engine.spec import Alarm, Mode, Trip
 from loopwright.engine.timing import Timing
 from loopwright.tuning.relay.record import Record
 
-Sample = tuple[str, float, float, float, float]  # loop, time, PV, working setpoint, output
+# Loop, time, PV, working setpoint, the output asked for, the last one that the device acknowledged, and whether the
+# latest write got through
+Sample = tuple[str, float, float, float, float, float, bool]
 
 
 class State(StrEnum):
@@ -28,16 +32,23 @@ class LoopStatus:
     gains: Gains | None
     trip: Trip | None
     fallback: float | None  # what to write if the control process dies now
+    alarms: tuple[Alarm, ...] = ()
+    output: float = math.nan  # these three as in a sample
+    applied: float = math.nan
+    confirmed: bool = False
 
 
 @dataclass(frozen=True)
 class Event:
     time: float
     source: str  # the name of a loop or a link, or empty for the runtime
-    kind: str  # mode, change, trip, resume, tune, link or warning
+    kind: str  # mode, change, trip, resume, alarm, cleared, output, tune, link or warning
     text: str
     status: LoopStatus | None = None  # of the loop, after the event
     record: Record | None = None  # of the relay test that has just ended
+
+
+Emit = Callable[[Event], None]
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,5 @@
-"""One line's thread: it keeps the scans on their deadlines, and leaves the outputs safe when it ends."""
+"""One line's thread: it keeps the scans on their deadlines, and carries out commands between them."""
 
-import math
 import threading
 import traceback
 from collections import deque
@@ -17,47 +16,48 @@ from loopwright.errors import InputError, JobError
 # Times are in nanoseconds. A long wait is spent listening for commands; its last stretch is a plain sleep, which ends
 # more exactly, and in which no command can get in the way of the scan.
 LAST_STRETCH = 20_000_000
-ATTEND_EVERY = 50_000_000  # while a line is down or owes a safe value
+ATTEND_EVERY = 50_000_000  # while a line is down or has a safe value to write
 
 Reply = tuple[int, Exception | None]
 
 
 class Pacer(threading.Thread):
-    """`on_idle` is called just after each scan or command, when other work is least in the way of the next."""
+    """`on_idle` is called just after each scan or command, when other work is least in the way of the next.
 
-    def __init__(self, scanner: Scanner, spin: float, replies: deque[Reply], on_idle: Callable[[int], None]) -> None:
+    `on_end` is called last, with what went wrong if the thread was not told to stop.
+    """
+
+    def __init__(
+        self,
+        scanner: Scanner,
+        spin: float,
+        replies: deque[Reply],
+        on_idle: Callable[[int], None],
+        on_end: Callable[[Scanner, str], None],
+    ) -> None:
         super().__init__(name=f"scan {scanner.line.name}", daemon=True)
-        self.scanner, self._spin, self._replies, self._on_idle = scanner, round(spin * 1e9), replies, on_idle
+        self.scanner, self._spin, self._replies = scanner, round(spin * 1e9), replies
+        self._on_idle, self._on_end = on_idle, on_end
         self.loops = {loop.spec.name: loop for loop in scanner.loops}
         self.commands: SimpleQueue[tuple[int, Command] | None] = SimpleQueue()
         self.due_back = monotonic_ns()  # a thread that is long past this hangs
-        self.failure = ""
-        self.unsafe = dict.fromkeys(self.loops, "its scan did not stop in time")
-        self._restore = False
 
-    def stop(self, restore: bool = False) -> None:
-        self._restore, self.scanner.stopping = restore, True
-        self.commands.put(None)  # wakes the thread; a SimpleQueue may be used from a signal handler
+    def stop(self) -> None:
+        self.scanner.stopping.set()
+        self.commands.put(None)  # wakes the thread
 
     def run(self) -> None:
+        failure = ""
         try:
             self._keep_time()
         except BaseException:
-            self.failure, self._restore = f"an internal error stopped the scans:\n{traceback.format_exc()}", False
-        outputs = {
-            name: loop.found if self._restore and not loop.trip and not math.isnan(loop.found) else loop.fallback
-            for name, loop in self.loops.items()
-        }
-        self.unsafe = self.scanner.finish(outputs, monotonic())
-        for loop in self.loops.values():
-            loop.end_test("the program is stopping")
-        if not self.scanner.line.opening:
-            self.scanner.line.close()
+            failure = f"an internal error stopped the scans:\n{traceback.format_exc()}"
+        self._on_end(self.scanner, failure)
 
     def _keep_time(self) -> None:
         scanner, spin = self.scanner, self._spin
         lateness, scan_time = scanner.timing.lateness.add, scanner.timing.scan_time.add
-        while not scanner.stopping:
+        while not scanner.stopping.is_set():
             deadline = scanner.deadline
             wait = deadline - spin - monotonic_ns()
             if wait > 2 * LAST_STRETCH:

@@ -8,6 +8,7 @@ from loopwright.engine.assembly import Engine
 from loopwright.engine.links import build_links
 from loopwright.engine.scanner import Scanner
 from loopwright.engine.spec import Spec
+from loopwright.engine.unblocked import unblocked_printing
 
 KEEP_TRYING = 1.0  # long enough for a port to be let go of, or a PLC to notice that our old connection is gone
 GIVE_UP = 5.0  # an attempt that is under way may have to wait for a board to boot
@@ -23,7 +24,13 @@ def rescue(spec: Spec, outputs: Mapping[str, float | None]) -> dict[str, str]:
     }
     if not unsafe:
         return {}
-    engine = Engine(spec, build_links(spec), start_job=lambda job: job())
+    with unblocked_printing():
+        _write(Engine(spec, build_links(spec), start_job=lambda job: job()), outputs, unsafe)
+    return dict(unsafe)
+
+
+def _write(engine: Engine, outputs: Mapping[str, float | None], unsafe: dict[str, str]) -> None:
+    """Each loop leaves `unsafe` as its output is confirmed."""
     start = time.monotonic()
 
     def serve(scanner: Scanner, names: list[str]) -> None:
@@ -45,4 +52,3 @@ def rescue(spec: Spec, outputs: Mapping[str, float | None]) -> dict[str, str]:
         thread.start()
     for thread in threads:
         thread.join(max(start + GIVE_UP - time.monotonic(), 0))
-    return dict(unsafe)

@@ -2,9 +2,9 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import StrEnum
-from typing import Any
+from typing import Any, Literal
 
 from loopwright.control.gains import Gains
 from loopwright_bridge import Point
@@ -31,12 +31,21 @@ class Cause(StrEnum):
     LINK = "link"
     NO_RESPONSE = "no-response"
     INTERLOCK = "interlock"
+    INTERNAL = "internal"
+    UNKNOWN_STOP = "unknown-stop"
+    # These are only ever alarms.
+    POSITION = "position"
+    UNCONFIRMED = "unconfirmed"
+    WAITING = "waiting"
 
 
 @dataclass(frozen=True)
 class Trip:
     cause: Cause
     text: str
+
+
+Alarm = Trip  # it says the same, but stops nothing, and ends by itself with its cause
 
 
 @dataclass(frozen=True)
@@ -75,6 +84,7 @@ class SafetySpec:
     resume: bool
     response_time: float | None  # None: from the gains in use
     response_change: float | None
+    no_response: Literal["trip", "alarm"]
 
 
 @dataclass(frozen=True)
@@ -107,6 +117,11 @@ class LoopSpec:
     remote_mode: Signal | None = None
 
     @property
+    def rest(self) -> float:
+        """The output that is no danger, and that the loop starts from when it knows no better."""
+        return self.output_limits[0] if self.safe is None else self.safe
+
+    @property
     def inputs(self) -> dict[str, Signal]:
         """Every point that the loop reads, by its table's name in the configuration."""
         return {name: signal for name in INPUTS if (signal := getattr(self, name))}
@@ -125,6 +140,7 @@ class LinkSpec:
     settings: dict[str, Any]
     heartbeat: Signal | None = None
     heartbeat_period: float = 0.0
+    parked: tuple[LoopSpec, ...] = ()  # left out of this run, and kept at their safe values for the heartbeat's sake
 
 
 @dataclass(frozen=True)
@@ -148,8 +164,16 @@ class Spec:
         return [loop, *self.chain(loop.output)] if isinstance(loop.output, str) else [loop]
 
     def only(self, names: Iterable[str]) -> "Spec":
-        """These loops and their inner loops, with the links that they use."""
+        """These loops and their inner loops, with the links that they use.
+
+        A heartbeat speaks for all of its device's outputs, so those of the other loops are parked.
+        """
         kept = {loop.name for name in names for loop in self.chain(name)}
         loops = {name: loop for name, loop in self.loops.items() if name in kept}
         used = {link for loop in loops.values() for link in loop.links}
-        return Spec({name: link for name, link in self.links.items() if name in used}, loops, self.realtime)
+        others = [loop for name, loop in self.loops.items() if name not in kept and loop.safe is not None]
+        links = {name: link for name, link in self.links.items() if name in used}
+        for name, link in links.items():
+            parked = [loop for loop in others if isinstance(loop.output, Signal) and loop.output.link == name]
+            links[name] = replace(link, parked=(*link.parked, *parked)) if link.heartbeat else link
+        return Spec(links, loops, self.realtime)

@@ -42,4 +42,6 @@ class VirtualEngine(Engine):
         clock.now = end / 1e9
 
     def command(self, command: Command) -> None:
-        carry_out(self.loops[command.loop], command)
+        loop = self.loops[command.loop]
+        loop.now = self.clock.now
+        carry_out(loop, command)

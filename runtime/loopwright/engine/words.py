@@ -29,4 +29,8 @@ def between(loop: LoopSpec, limits: tuple[float, float]) -> str:
 
 
 def safe_words(loop: LoopSpec) -> str:
-    return "is held" if loop.safe is None else f"goes to {amount(loop.safe, loop.output_unit)}"
+    return fallback_words(loop, loop.safe)
+
+
+def fallback_words(loop: LoopSpec, value: float | None) -> str:
+    return "is held" if value is None else f"goes to {amount(value, loop.output_unit)}"

@@ -51,7 +51,7 @@ class _PlantHarness(Harness):
             now = self.bench.times[-1]
             for name, side in self.bench.plants.items():
                 output = side.values.get("output", side.process.output)
-                self.log.add([(name, now, side.reading, side.values["setpoint"], output)])
+                self.log.add([(name, now, side.reading, side.values["setpoint"], output, output, True)])
                 before = len(self.log.trips[name])
                 self.log.note_trip(name, now, "its own cause" if side.values["tripped"] else None)
                 if len(self.log.trips[name]) > before:

@@ -67,5 +67,4 @@ class VirtualHarness(Harness):
         engine.events.clear()
 
     def command(self, command: Command) -> None:
-        self._engine.loops[command.loop].now = self.clock()
         self._engine.command(command)

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from loopwright.engine.messages import Event, Sample
+from loopwright.engine.messages import Event, Sample, State
 from loopwright.hil.bench import Bench
 from loopwright.hil.result import Trend
 from loopwright.tuning.relay.record import Record
@@ -23,12 +23,13 @@ class Log:
 
     def add(self, samples: Iterable[Sample], events: Iterable[Event] = ()) -> None:
         for sample in samples:
-            self._samples[sample[0]].extend(sample[1:])
+            self._samples[sample[0]].extend(sample[1:5])
         for event in events:
             if not event.text.endswith(RAMP):
                 self.events.append(event)
             if event.status:
-                self.running.add(event.source)
+                if event.status.state is not State.WAITING:
+                    self.running.add(event.source)
                 self.note_trip(event.source, event.time, event.status.trip.cause if event.status.trip else None)
             if event.record:
                 self.records[event.source] = event.record

@@ -7,10 +7,10 @@ from collections import deque
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import asdict, replace
-from typing import Any, Self
+from typing import Any, Self, cast
 
 from loopwright.control.gains import Gains
-from loopwright.engine.messages import AbortTune, Change, Event, Report, StartTune, State
+from loopwright.engine.messages import AbortTune, Change, Event, Report, Sample, StartTune, State
 from loopwright.engine.spec import Mode, Spec
 from loopwright.errors import InputError, JobError
 from loopwright.service.channel import Claim
@@ -151,8 +151,8 @@ class Instance:
     def _take(self, report: Report) -> None:
         live, to_wall = self.live, time.time() - time.monotonic()
         interval, due = self.project.config.history.interval, []
-        for name, at, pv, setpoint, output in report.samples:
-            loop, sample = live.loops[name], (name, at + to_wall, pv, setpoint, output)
+        for name, at, *values in report.samples:
+            loop, sample = live.loops[name], cast(Sample, (name, at + to_wall, *values))
             loop.recent.append(sample)
             if at - loop.stored_at > interval - loop.spec.dt / 2:
                 loop.stored_at = at

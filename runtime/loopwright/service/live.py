@@ -46,7 +46,7 @@ class LiveLoop:
 
     def as_dict(self) -> dict[str, Any]:
         spec, status = self.spec, self.status
-        _, time, pv, working_setpoint, output = self.recent[-1] if self.recent else ("", *[math.nan] * 4)
+        _, time, pv, working_setpoint, output = self.recent[-1][:5] if self.recent else ("", *[math.nan] * 4)
         progress = self.progress if status.state is State.TUNING else None
         return {
             "name": spec.name,

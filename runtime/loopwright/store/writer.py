@@ -159,7 +159,7 @@ class Writer:
 
 def _insert(connection: sqlite3.Connection, samples: list[Sample]) -> None:
     connection.executemany("INSERT OR IGNORE INTO loops (name) VALUES (?)", {sample[:1] for sample in samples})
-    sql = "INSERT OR IGNORE INTO samples VALUES ((SELECT id FROM loops WHERE name = ?), ?, ?, ?, ?, NULL, NULL)"
+    sql = "INSERT OR IGNORE INTO samples VALUES ((SELECT id FROM loops WHERE name = ?), ?, ?, ?, ?, ?, ?)"
     connection.executemany(sql, samples)
 
 

@@ -43,7 +43,7 @@ def trend(project: Project, loop: LiveLoop, span: Span) -> dict[str, Any]:
 
 
 def _stretch(samples: list[Sample]) -> Stretch:
-    _, times, pv, setpoint, output = zip(*samples, strict=True)
+    _, times, pv, setpoint, output, *_ = zip(*samples, strict=True)
     return Stretch(times[0], times[-1], _extremes(pv), _extremes(setpoint), _extremes(output))
 
 

@@ -2,7 +2,7 @@
 
 from concurrent.futures import ThreadPoolExecutor
 
-from loopwright.engine.device import Output
+from loopwright.engine.points import Output
 from loopwright_bridge.modbus.backlog import Backlog
 from support import faults
 from support.faults_wire import KINDS, Wire, faults_of

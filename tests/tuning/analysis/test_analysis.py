@@ -104,11 +104,11 @@ def test_an_unstable_plant_needs_enough_gain_but_not_too_much(kp, stable):
 def test_the_running_controller_goes_unstable_at_the_gain_margin(model, share):
     dt, gains = 0.25, Gains(math.copysign(0.3, model.gain), 6, 0.2)
     kp = gains.kp * share * margins(model, gains, dt, pv_filter=0.4).gm
-    pid, smooth, plant = PID(Gains(kp, 6, 0.2), dt), LowPass(0.4, dt), LinearPlant(model.num, model.den, model.delay)
+    pid, smooth, plant = PID(Gains(kp, 6, 0.2), dt), LowPass(0.4), LinearPlant(model.num, model.den, model.delay)
     errors = []
     for _ in range(1200):
         errors.append(abs(1 - plant.pv))
-        plant.advance(pid.step(1.0, smooth.step(plant.pv)), dt)
+        plant.advance(pid.step(1.0, smooth.step(plant.pv, dt)), dt)
     assert (max(errors[-300:]) > max(errors[300:600])) == (share > 1)
 
 

@@ -1,0 +1,45 @@
+"""Telling a scan that hangs from one that is slow, and from a pause of the whole computer."""
+
+from collections.abc import Mapping
+from time import monotonic_ns
+
+from loopwright.engine.pacer import Pacer
+from loopwright.engine.scanner import Scanner
+from loopwright.engine.spec import Spec
+
+STALL = 0.75  # a scan hangs when it has taken this much longer than its links' time-outs can explain
+REQUESTS_PER_POINT = 3
+LONGEST_STEP = 0.3  # the watch looks twice as often as this. When it could not, the scans could not run either
+
+
+class HangWatch:
+    """It counts only the time in which it was able to look."""
+
+    def __init__(self, spec: Spec, pacers: Mapping[str, Pacer]) -> None:
+        self._pacers = pacers
+        self._limits = {line: _stall_limit(spec, line) for line in pacers}
+        self._stalled = dict.fromkeys(pacers, 0.0)
+        self._looked_at = monotonic_ns()
+        self.hung: list[Scanner] = []
+
+    def look(self) -> str:
+        """What hangs, in words; empty if nothing does."""
+        now, words = monotonic_ns(), ""
+        step, self._looked_at = min((now - self._looked_at) / 1e9, LONGEST_STEP), now
+        for line, pacer in self._pacers.items():
+            stalled = self._stalled[line] = max(min(self._stalled[line] + step, (now - pacer.due_back) / 1e9), 0.0)
+            if stalled > self._limits[line]:
+                self.hung.append(pacer.scanner)
+                words = f"the scan of {line} has hung for {stalled:.1f} s. If the link is only slow, raise its timeout"
+        return words
+
+
+def _stall_limit(spec: Spec, line: str) -> float:
+    """How long a scan of this line may take before it counts as hung."""
+    links = {name: link for name, link in spec.links.items() if link.line == line}
+    if custom := next((link for link in links.values() if link.type == "custom"), None):
+        return STALL + 2 * custom.timeout  # one read and one write
+    # Our own links keep their deadlines, but a slow bus may need several requests for each point.
+    signals = [signal for loop in spec.loops.values() for signal in (*loop.inputs.values(), loop.output)]
+    points = [signal for signal in signals if not isinstance(signal, str) and signal.link in links]
+    return STALL + REQUESTS_PER_POINT * (len(points) + len(links)) * max(link.timeout for link in links.values())

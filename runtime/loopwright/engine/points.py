@@ -1,0 +1,97 @@
+"""The points that loops read and write, in engineering units on one side and raw on the other."""
+
+import math
+
+from loopwright.engine.spec import Signal
+from loopwright_bridge import codec
+
+# A read-back this share of the span outside the limits is still an output, set by somebody with other limits.
+READ_BACK_MARGIN = 0.1
+DENORMAL = 1e-30  # nobody sets an output this small; it is a float with its words in the wrong order
+
+
+class Input:
+    """One point that a loop reads. The scan puts a value or a fault in, and the loop takes it out again."""
+
+    __slots__ = ("fault", "last", "name", "new", "offset", "point", "scale", "unreachable", "value")
+
+    def __init__(self, name: str, signal: Signal) -> None:
+        self.name, self.point, self.scale, self.offset = name, signal.point, signal.scale, signal.offset
+        self.new = math.nan  # read and not yet taken
+        self.value = math.nan  # for this scan; NaN when there is no good one
+        self.last = math.nan  # the latest good value
+        self.fault = "nothing has been read"  # empty if no read has failed since the last good one was taken
+        self.unreachable = True  # the fault is the link's, not the value's
+
+
+class Backlog:
+    """What is still to be done for the outputs of one device. The dictionaries are ordered sets."""
+
+    def __init__(self) -> None:
+        self.unread: dict[Output, None] = {}  # to be read back
+        self.forced: dict[Output, None] = {}  # to be written before anything else, until the device has confirmed it
+        self.undriven: set[Output] = set()  # nobody is in charge of these
+        self.urgent = False  # an output has been forced since the last attempt
+
+
+class Output:
+    """One point that a loop writes, and what is known of the value that the device holds."""
+
+    __slots__ = (
+        "_backlog", "_high", "_limits", "_low", "_offset", "_scale", "_whole", "applied", "confirmed", "fault", "found",
+        "point", "raw", "refused", "start", "tries", "value",
+    )  # fmt: skip
+
+    def __init__(self, backlog: Backlog, signal: Signal, limits: tuple[float, float]) -> None:
+        self._backlog, self._limits, self.point = backlog, limits, signal.point
+        self._scale, self._offset, self._whole = signal.scale, signal.offset, signal.whole
+        self._low, self._high = signal.raw_limits(limits)
+        self.raw = self.value = math.nan  # to be written; NaN writes nothing
+        self.applied = math.nan  # the last value that the device acknowledged, or gave when it was read back
+        self.confirmed = False  # the latest write got through
+        self.fault = ""  # why it did not
+        self.refused = False  # by a device that answered
+        self.found: float | None = None  # None while it is being read back; NaN where it cannot be
+        self.start = math.nan  # the value that its loop will start from if it cannot
+        self.tries = 0  # reads of it that have failed
+
+    def set(self, value: float) -> None:
+        raw = (value - self._offset) / self._scale
+        raw = self._low if raw < self._low else self._high if raw > self._high else raw
+        if self._whole:
+            raw = float(round(raw))
+            value = raw * self._scale + self._offset
+        self.raw, self.value = raw, value
+
+    def force(self, value: float) -> None:
+        """Have `value` written as soon as the device can be reached, before anything else."""
+        self.set(value)
+        self.confirmed = False
+        self._backlog.unread.pop(self, None)
+        self._backlog.forced[self] = None
+        self._backlog.urgent = True
+
+    def hold(self) -> None:
+        """Stop writing, and leave the device as it is on purpose."""
+        self.abandon() if self.refused else self._backlog.undriven.discard(self)
+        self._backlog.forced.pop(self, None)
+        self.raw, self.fault = math.nan, ""
+
+    def abandon(self) -> None:
+        """Nobody is in charge of it, until a write is confirmed or it is held on purpose."""
+        self.confirmed = False
+        self._backlog.undriven.add(self)
+
+    def read_back(self, start: float) -> None:
+        self.raw, self.found, self.start, self.tries = math.nan, None, start, 0
+        self._backlog.unread[self] = None
+
+    def take_read_back(self, raw: float) -> None:
+        """Keep what the device gave, unless it cannot be an output. NaN says that it gave nothing."""
+        value, (low, high) = raw * self._scale + self._offset, self._limits
+        # The ends of a register's range are the usual codes for "no value".
+        margin = 0.0 if raw in codec.raw_range(self.point.type) else READ_BACK_MARGIN * (high - low)
+        plausible = self._low <= raw <= self._high or low - margin <= value <= high + margin
+        self.found = value if plausible and not 0 < abs(raw) < DENORMAL else math.nan
+        self.applied = self.found
+        self._backlog.unread.pop(self, None)

@@ -1,0 +1,99 @@
+"""The end of a run. `Shutdown` alone knows why the loops stop, what each output is left at, and which are not there.
+
+It goes in three steps, and each covers a failure of the one before:
+
+1. Each scan thread writes the last outputs of its own line.
+2. The service process hears how that went, kills the control process, and writes those that are left (`rescue`).
+3. If the service is dead or suspended and so does not, the control process writes them itself.
+"""
+
+import math
+import threading
+from collections.abc import Callable, Sequence
+from queue import Empty, SimpleQueue
+from time import monotonic
+
+from loopwright.engine.assembly import Engine
+from loopwright.engine.messages import Ended
+from loopwright.engine.rescue import rescue
+from loopwright.engine.scanner import Scanner
+
+STOP_WAIT = 0.6  # for a scan in progress and one write, at the usual time-outs; after that a rescue takes over
+SERVICE_WAIT = 0.3  # a service that is listening ends this process well within it
+
+
+class Shutdown:
+    """Any thread or signal handler may `request` it. Scan threads call `finish_line`, and the main thread the rest."""
+
+    def __init__(self, engine: Engine) -> None:
+        self._engine = engine
+        self._requests: SimpleQueue[tuple[str, bool] | None] = SimpleQueue()
+        self._changed = threading.Condition()  # guards the fields below
+        self._request: tuple[str, bool] | None = None
+        self._scanning: set[Scanner] = set()
+        self._unsafe: dict[str, str] = {}
+
+    def request(self, cause: str, restore: bool = False) -> None:
+        """The first one counts. `cause` is empty for an ordinary stop; `restore` leaves outputs as they were found."""
+        self._requests.put((cause, restore))
+
+    def wake(self) -> None:
+        """End the main thread's `wait` early."""
+        self._requests.put(None)
+
+    def wait(self, seconds: float) -> bool:
+        """True once a stop has been requested."""
+        try:
+            request = self._requests.get(timeout=seconds)
+            while request is None:
+                request = self._requests.get_nowait()
+        except Empty:
+            return self._request is not None
+        with self._changed:
+            self._request = self._request or request
+        return True
+
+    def expect(self, scanner: Scanner) -> None:
+        """This line is about to be scanned, so from now on its outputs have to be made safe."""
+        with self._changed:
+            self._scanning.add(scanner)
+            self._unsafe.update((loop.spec.name, "its scan did not stop in time") for loop in scanner.loops)
+
+    def finish_line(self, scanner: Scanner, failure: str = "") -> None:
+        """The last thing that a scan thread does, whether it was told to stop or has failed."""
+        if failure:
+            self.request(failure)
+        with self._changed:
+            restore = not failure and self._request is not None and self._request[1]
+        outputs = {
+            loop.spec.name: loop.found if restore and not loop.trip and not math.isnan(loop.found) else loop.fallback
+            for loop in scanner.loops
+        }
+        unsafe = scanner.finish(outputs, monotonic())
+        for loop in scanner.loops:
+            loop.end_test("the program is stopping")
+        with self._changed:
+            self._unsafe = {name: cause for name, cause in self._unsafe.items() if name not in outputs} | unsafe
+        if not scanner.line.opening:
+            scanner.line.close()
+        with self._changed:
+            self._scanning.discard(scanner)
+            self._changed.notify_all()
+
+    def stop_scans(self, stops: Sequence[Callable[[], None]], hung: Sequence[Scanner]) -> Ended:
+        """Step 1. Each of `stops` tells a scan thread to finish. Those of the `hung` lines are not waited for."""
+        self.request("the control process failed")  # in case nobody has given a cause
+        self.wait(0)
+        for stop in stops:
+            stop()
+        with self._changed:
+            self._changed.wait_for(lambda: self._scanning <= set(hung), STOP_WAIT)
+            assert self._request
+            return Ended(self._request[0], dict(self._unsafe))
+
+    def stand_in_for_service(self, ended: Ended, service_gone: threading.Event) -> dict[str, str]:
+        """Step 3. Returns the loops that are still not safe, with the cause."""
+        if not ended.unsafe:
+            return {}
+        service_gone.wait(SERVICE_WAIT)
+        return rescue(self._engine.spec, {name: self._engine.loops[name].fallback for name in ended.unsafe})

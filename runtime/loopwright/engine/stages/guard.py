@@ -1,0 +1,114 @@
+"""The guard sees every stage and has the last word: it decides when a loop trips. docs/safety.md has each cause."""
+
+import math
+
+from loopwright.control.gains import Gains
+from loopwright.engine.points import Input
+from loopwright.engine.spec import Alarm, Cause, LoopSpec, Trip
+from loopwright.engine.stages.alarms import Alarms
+from loopwright.engine.stages.inputs import Inputs
+from loopwright.engine.stages.law import Law
+from loopwright.engine.stages.output import OutputStage
+from loopwright.engine.stages.response import PositionWatch, ResponseWatch
+from loopwright.engine.stages.setpoint import Source
+from loopwright.engine.words import amount
+
+# A reading within the limits takes back only part of a strike, so a PV that hovers around its limit still trips.
+FORGIVEN = 0.25
+
+
+class Guard:
+    def __init__(self, spec: LoopSpec, inputs: Inputs, source: Source, output: OutputStage, alarms: Alarms) -> None:
+        self._spec, self._inputs, self._source, self._alarms = spec, inputs, source, alarms
+        self._feedback, self._point = output.feedback, output.destination.point
+        self._interlock, self._position = inputs.points.get("interlock"), inputs.points.get("position")
+        self._strikes = 0.0
+        # Faults are timed from a sample before the first scan that shows them, so a pause before it does not count.
+        self._unread_since: float | None = None  # one clock for all inputs, which may fail by turns
+        self._unwritten_since: float | None = None
+        self.problem: Trip | None = None  # what is wrong in this scan, though perhaps not yet for long enough to trip
+        self.set_gains(spec.gains)
+
+    def set_gains(self, gains: Gains | None) -> None:
+        """The gains tell how slow the process is."""
+        self.response = ResponseWatch(self._spec, gains, self._source, self._feedback)
+        self._valve = PositionWatch(self._spec, gains)
+
+    def check(self, now: float, waiting: bool) -> Trip | None:
+        """Watch the readings, the interlock and the writes. A loop that is `waiting` gives an absent device time."""
+        inputs, lock, point = self._inputs, self._interlock, self._point
+        problem = trip = None
+        if inputs.missing:
+            if self._unread_since is None or (waiting and _is_unreachable(inputs.missing)):
+                self._unread_since = now - self._spec.dt
+            problem = self._unread(inputs.missing, lasted := now - self._unread_since)
+            if lasted >= self._spec.safety.timeout and not (waiting and problem.cause is Cause.LINK):
+                trip = problem
+        else:
+            self._unread_since = None
+
+        if self._strikes or not inputs.good:
+            beyond = self._beyond_limit(inputs.pv.value)
+            problem = beyond or problem
+            if beyond and self._strikes >= self._spec.safety.debounce:
+                trip = beyond
+        if lock and lock.value == lock.value and bool(lock.value) == self._spec.interlock_trips_when:
+            problem = trip = Trip(Cause.INTERLOCK, f"the interlock is {'on' if lock.value else 'off'}")
+
+        if point and point.fault:
+            if self._unwritten_since is None:
+                self._unwritten_since = now - self._spec.dt
+            lasted = now - self._unwritten_since
+            unwritten = Trip(Cause.LINK, f"the output could not be written for {lasted:.1f} s ({point.fault})")
+            problem = problem or unwritten
+            if lasted >= self._spec.safety.timeout and not (waiting and not point.refused):
+                trip = trip or unwritten
+        else:
+            self._unwritten_since = None
+
+        if self._position and self._position.value == self._position.value:
+            self._report(Cause.POSITION, self._valve.check(now, self._position.value, self._feedback.applied))
+        self.problem = problem
+        return trip
+
+    def check_response(self, now: float, law: Law, setpoint: float) -> Trip | None:
+        """Watch that the PV comes nearer to what the law aims at."""
+        if not (self._feedback.blocked or self.response.direction):
+            self.response.checked_at = now
+            return None
+        if not self._inputs.good:
+            return None
+        pv = self._inputs.pv.value
+        goal, push = law.aim(setpoint, pv)
+        trip = self.response.check(now, pv, goal, push)
+        if self._spec.safety.no_response == "trip":
+            return trip
+        self._report(Cause.NO_RESPONSE, trip)
+        return None
+
+    def end_response_watch(self) -> None:
+        self.response.direction = 0
+        self._alarms.clear(Cause.NO_RESPONSE)
+
+    def _report(self, cause: Cause, alarm: Alarm | None) -> None:
+        self._alarms.set(alarm) if alarm else self._alarms.clear(cause)
+
+    def _unread(self, source: Input, lasted: float) -> Trip:
+        name = "the PV" if source is self._inputs.pv else source.name
+        text = f"no good reading of {name} for {lasted:.1f} s ({source.fault or 'its link is too slow'})"
+        return Trip(Cause.LINK if _is_unreachable(source) else Cause.BAD_READING, text)
+
+    def _beyond_limit(self, pv: float) -> Trip | None:
+        """Also counts the strikes."""
+        (low, high), unit = self._spec.pv_limits, self._spec.unit
+        if not (pv > high or pv < low):
+            if not math.isnan(pv):
+                self._strikes = max(self._strikes - FORGIVEN, 0.0)
+            return None
+        self._strikes = min(self._strikes + 1, self._spec.safety.debounce)
+        side, limit = ("above", high) if pv > high else ("below", low)
+        return Trip(Cause.PV_LIMIT, f"the PV is {amount(pv, unit)}, {side} its limit of {amount(limit, unit)}")
+
+
+def _is_unreachable(source: Input) -> bool:
+    return source.unreachable or not source.fault

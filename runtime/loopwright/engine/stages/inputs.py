@@ -1,0 +1,49 @@
+"""The first stage: this scan's readings, with the bad ones rejected and the PV filtered."""
+
+import math
+
+from loopwright.control.shaping import LowPass
+from loopwright.engine.points import Input
+from loopwright.engine.spec import LoopSpec
+
+
+class Inputs:
+    def __init__(self, spec: LoopSpec) -> None:
+        self.points = {name: Input(name, signal) for name, signal in spec.inputs.items()}
+        self.pv = self.points["pv"]
+        self._all = tuple(self.points.values())
+        self._remote_setpoint, self._load = self.points.get("remote_setpoint"), self.points.get("feedforward")
+        self._low, self._high = spec.pv_limits
+        self._feedforward_gain = spec.feedforward_gain
+        self._filter = LowPass(spec.pv_filter) if spec.pv_filter else None
+        self._unfiltered_for = 0.0
+        self.missing: Input | None = None  # one that has no value in this scan
+        self.good = False  # none is missing, and the PV is within its limits
+        self.late = False  # those that are missing have not failed: their line has been too slow to read them
+        self.filtered_pv = math.nan  # NaN unless the readings are good
+        self.feedforward = 0.0
+
+    def take(self, elapsed: float) -> None:
+        if (setpoint := self._remote_setpoint) and (setpoint.new > self._high or setpoint.new < self._low):
+            setpoint.fault, setpoint.unreachable = f"{setpoint.new:g} is outside pv.limits", False
+            setpoint.new = math.nan
+        missing = None
+        for source in self._all:
+            value = source.value = source.new
+            if value == value:
+                source.new, source.last, source.fault = math.nan, value, ""
+            elif not (missing and missing.fault):
+                missing = source
+        self.missing = missing
+        pv = self.pv.value
+        self.good = good = not missing and self._low <= pv <= self._high
+        if not good:
+            self.late = missing is not None and not missing.fault
+            self.filtered_pv = math.nan
+            self._unfiltered_for += elapsed
+            return
+        if self._filter:
+            pv, self._unfiltered_for = self._filter.step(pv, self._unfiltered_for + elapsed), 0.0
+        self.filtered_pv = pv
+        if self._load:
+            self.feedforward = self._load.value * self._feedforward_gain

@@ -1,0 +1,56 @@
+"""The output stage: the rate limit, the way round it for a safe value, and the feedback on what was applied."""
+
+import math
+
+from loopwright.control.shaping import RateLimiter
+from loopwright.engine.spec import LoopSpec
+from loopwright.engine.stages.destinations import Destination
+from loopwright.engine.stages.feedback import Blocker, Feedback
+
+
+class OutputStage:
+    def __init__(self, spec: LoopSpec, destination: Destination) -> None:
+        self.destination = destination
+        self.feedback = Feedback()
+        self.value = math.nan  # what the loop asks for
+        self.forced = False  # that is a safe value
+        self._low, self._high = spec.output_limits
+        self._rest = spec.rest
+        self._limiter = RateLimiter(spec.rate_limit) if spec.rate_limit < math.inf else None
+
+    def found(self) -> float | None:
+        """The output to take over from, or None while that is not yet known."""
+        return self.value if self.forced else self.destination.found()
+
+    def start(self, found: float) -> None:
+        self.value = self._rest if math.isnan(found) else min(max(found, self._low), self._high)
+        self.forced = False
+
+    def step(self, wanted: float, elapsed: float, tick: int, at_once: bool) -> None:
+        if limiter := self._limiter:
+            wanted = limiter.step(self.value, wanted, math.inf if at_once else elapsed)
+        self.value = wanted
+        self.destination.drive(wanted, tick)
+
+    def force(self, value: float | None, tick: int) -> None:
+        """Go to `value` past every limit on its speed. None stops writing."""
+        self.forced = value is not None
+        if value is not None:
+            self.value, self.feedback.confirmed = value, False
+        self.destination.force(value, tick)
+
+    def confirm(self) -> None:
+        """After the write: bring the feedback up to date."""
+        feedback, value = self.feedback, self.value
+        feedback.blocked = 0
+        self.destination.confirm(feedback, value)
+        if not (feedback.confirmed or feedback.blocked) and abs(value - feedback.applied) > 0:
+            feedback.block(1 if value > feedback.applied else -1, Blocker.DELAY, feedback.applied)
+        if value >= self._high or value <= self._low:
+            direction = 1 if value >= self._high else -1
+            if feedback.blocked != direction:
+                feedback.blocked, feedback.blocker, feedback.reached = direction, Blocker.SAFE_LIMIT, value
+            if value != self._rest:
+                feedback.blocker = Blocker.LIMIT
+        elif self._limiter and self._limiter.blocked and not feedback.blocked:
+            feedback.block(self._limiter.blocked, Blocker.DELAY, value)

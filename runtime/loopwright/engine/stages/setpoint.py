@@ -1,0 +1,106 @@
+"""The setpoint stage: from the target that a source gives to the setpoint that the law works to."""
+
+import math
+
+from loopwright.control.shaping import RateLimiter
+from loopwright.engine.points import Input
+from loopwright.engine.spec import LoopSpec, Trip
+
+
+class Source:
+    """Where a loop's target comes from. This one is the operator; the others refine it."""
+
+    name = ""  # empty for the operator
+    forced = False  # the target is a safe value, which nothing may slow down
+
+    def __init__(self, target: float = math.nan) -> None:
+        self.target = target
+
+    def refresh(self) -> None:
+        """Called once a scan, after the inputs."""
+
+    def start(self, pv: float) -> None:
+        """The loop is taking over at this PV."""
+        if math.isnan(self.target):
+            self.target = pv
+
+    @property
+    def trip(self) -> Trip | None:
+        """A trip further out. While it lasts, the loop has to follow the target in auto, or trip too."""
+        return None
+
+    @property
+    def absent(self) -> str:
+        """The name of a loop further out that cannot guard the process, since its device has not come."""
+        return ""
+
+    def is_responding(self, since: float, answered: bool) -> bool:
+        """Whether the process responds further out to an output that has been at a limit since that time.
+
+        `answered` says whether this loop's own PV has moved in that time.
+        """
+        return False
+
+
+class Remote(Source):
+    name = "remote_setpoint"
+
+    def __init__(self, point: Input) -> None:
+        super().__init__()
+        self._point = point
+
+    def refresh(self) -> None:
+        self.target = self._point.last
+
+
+class Setpoint:
+    """This is the one way in which a loop goes into auto without a bump: the working setpoint starts at the PV, where
+    there is no error to act on, and is then moved to the target like any change of setpoint.
+    """
+
+    def __init__(self, spec: LoopSpec, source: Source) -> None:
+        self.source = source
+        self.working = source.target
+        self.ramp = RateLimiter(spec.setpoint_ramp)
+        self._shaped = False
+        self._lead = 0.0
+        self._transfer_speed = self._transfer_time = self._transfer_left = 0.0
+
+    def follow(self) -> None:
+        """From now on the working setpoint is the target, since no law works to it."""
+        self._shaped, self.working, self._transfer_left, self.ramp.blocked = False, self.source.target, 0.0, 0
+
+    def transfer(self, time: float, lead: float) -> None:
+        """Start from the next good PV, and go to the target along the ramp.
+
+        Without a ramp the way takes `time`, and starts up to `lead` beyond the PV if the target lies that way.
+        """
+        self._shaped, self.working = True, math.nan
+        self._transfer_time = time
+        self._transfer_left, self._lead = (time, lead) if self.ramp.rate == math.inf else (0.0, 0.0)
+
+    def step(self, pv: float, elapsed: float) -> float:
+        target, working = self.source.target, self.working
+        if working == target:
+            self._transfer_left = 0.0
+            if self.ramp.blocked:
+                self.ramp.blocked = 0
+            return target
+        if not self._shaped:
+            working = target
+        elif math.isnan(working):
+            working = pv + _between(0.0, self._lead, target - pv) if pv == pv else pv
+            self._transfer_speed = (working - target) / self._transfer_time
+        elif self.source.forced:
+            working, self.ramp.blocked = target, 0
+        else:
+            # What is left of the first distance is kept apart from the target, so that a new target is not slowed.
+            self._transfer_left = max(self._transfer_left - elapsed, 0.0)
+            wanted = _between(working, target, target + self._transfer_speed * self._transfer_left)
+            working = self.ramp.step(working, wanted, elapsed)
+        self.working = working
+        return working
+
+
+def _between(one: float, other: float, value: float) -> float:
+    return min(max(value, min(one, other)), max(one, other))
