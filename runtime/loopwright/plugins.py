@@ -35,6 +35,13 @@ def load_object(spec: str, base_dir: Path | str = ".") -> Any:
     return getattr(module, name)
 
 
+def pinned(spec: str, base_dir: Path) -> str:
+    """`spec` with the file that it leads to now, so that it stays the same if a symlink changes."""
+    source, _, name = spec.rpartition(":")
+    path = (base_dir / Path(source).expanduser()).resolve()
+    return f"{path}:{name}" if source.endswith(".py") and path.suffix == ".py" else spec
+
+
 def _load_file(path: Path) -> ModuleType:
     # Named after its whole path, so that a user's serial.py does not replace the library of that name.
     name = f"loopwright_plugin_{hashlib.sha256(bytes(path)).hexdigest()[:12]}"

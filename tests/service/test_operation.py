@@ -104,7 +104,10 @@ def test_a_kill_in_the_middle_of_changes_loses_none_that_was_acknowledged(tmp_pa
     history = Project.load(config).history
     with closing(sqlite3.connect(history.path)) as database:
         assert database.execute("PRAGMA integrity_check").fetchone() == ("ok",)
-    assert {gains(config)["kp"] - 10, history.remembered()["oven"].setpoint - 10} <= {acknowledged, acknowledged + 1}
+    assert {gains(config)["kp"] - 10, Project.load(config).state_file.read()[0]["oven"].setpoint - 10} <= {
+        acknowledged,
+        acknowledged + 1,
+    }
     assert len([event for event in history.events("oven") if event.kind == "change"]) >= acknowledged
     assert gains(config)["kp"] - 1 in [earlier.gains.kp for earlier in history.earlier_gains()]
 
@@ -115,7 +118,7 @@ def test_a_history_that_cannot_be_written_costs_a_warning_and_not_control(tmp_pa
         warnings = call(config, "change", loop="oven", by="test", mode="manual", output=12)
         wait_for(lambda: slow.output == 12)
         service.terminate()
-        assert "a restart may lose it" in warnings[0] and "history is being lost" in service.communicate()[0]
+        assert "not in the history" in warnings[0] and "history is being lost" in service.communicate()[0]
 
 
 def test_control_goes_on_while_the_service_is_suspended(tmp_path, plc, slow):

@@ -13,9 +13,10 @@ import pytest
 from loopwright import Gains
 from loopwright.engine.messages import Event
 from loopwright.engine.spec import Cause, Mode, Trip
+from loopwright.engine.state_file import Remembered
 from loopwright.errors import InputError
-from loopwright.store import database, writer
-from loopwright.store.history import History, Remembered
+from loopwright.store import background, database, writer
+from loopwright.store.history import History
 from loopwright.store.writer import Writer
 from loopwright.tuning.relay.record import Record
 
@@ -39,15 +40,12 @@ def test_what_is_written_is_read_back(path):
         store.add_event(Event(NOW, AWKWARD, "trip", AWKWARD))
         store.add_earlier_gains(AWKWARD, Gains(kp=-2, td=1, n=4))
         store.add_tune(AWKWARD, record)
-        store.remember(AWKWARD, setpoint=5.0, configured_setpoint=None)
-        store.remember(AWKWARD, mode=Mode.MANUAL)
-        store.remember_trip(AWKWARD, Trip(Cause.LINK, "gone"))
     history = History(path)
-    assert list(history.samples(AWKWARD)) == [(NOW, None, 2, 3)]
+    assert list(history.samples(AWKWARD)) == [(NOW, None, 2, 3, 3, 1)]
     assert history.events(AWKWARD) == [Event(NOW, AWKWARD, "trip", AWKWARD)] and history.events("other") == []
     assert history.gains_to_restore(AWKWARD, None) == Gains(kp=-2, td=1, n=4)
     assert history.record(history.tunes()[0].number) == record
-    assert history.remembered()[AWKWARD] == Remembered(5, None, Mode.MANUAL, Trip(Cause.LINK, "gone"))
+    assert history.loops() == {AWKWARD, "other"}
 
 
 @pytest.mark.parametrize("migrated", [False, True])
@@ -55,12 +53,12 @@ def test_a_history_in_format_1_opens_whole(path, migrated):
     with closing(sqlite3.connect(path)) as old:
         old.executescript(Path(__file__).with_name("format_1.sql").read_text())
     if migrated:
-        with writing(path) as store:
+        with writing(path, []) as store:
             assert store.flush()
     history = History(path)
-    assert history.remembered() == {"oven": Remembered(170, 180, Mode.MANUAL, Trip(Cause.PV_LIMIT, "too hot"))}
-    assert history.events() == [Event(4e9, "oven", "trip", "tripped")]
-    assert list(history.samples("oven")) == [(4e9, 251, 170, 0)]
+    assert history.remembered()[0] == {"oven": Remembered(170, 180, Mode.MANUAL, Trip(Cause.PV_LIMIT, "too hot"))}
+    assert history.events("oven") == [Event(4e9, "oven", "trip", "tripped")]
+    assert list(history.samples("oven")) == [(4e9, 251, 170, 0, None, None)]
     assert history.gains_to_restore("oven", None) == Gains(2, 40, 0, 0.5, 0)
     assert history.record(1) == Record(0.5, (40, 50), (140, 141), 40, (0, 100), 150, "aborted", 1)
 
@@ -73,11 +71,45 @@ def test_samples_wait_for_a_batch(path):
         assert store.flush() and len(list(History(path).samples("oven"))) == 1
 
 
+def hourly(start, hours):
+    return [("oven", start + 3600 * hour, hour, 0.0, 0.0, 0.0, True) for hour in range(hours)]
+
+
 def test_samples_older_than_the_limit_are_dropped(path, monkeypatch):
     monkeypatch.setattr(writer, "PRUNE_EVERY", 0)
-    with writing(path, keep_days=2) as store:
-        store.add_samples([("oven", NOW - days * 86_400, days, 0.0, 0.0, 0.0, True) for days in (3, 1)])
-    assert [row[1] for row in History(path).samples("oven")] == [1]
+    with writing(path, keep_days=1.25) as store:
+        store.add_samples(hourly(NOW - 99 * 3600, 100))
+    assert [row[1] for row in History(path).samples("oven")] == list(range(69, 100))
+
+
+@pytest.mark.parametrize(("days", "words"), [(365, "If the clock is wrong"), (-365, "among or before the earlier")])
+def test_starts_with_a_wrong_clock_delete_nothing_and_are_told_of(path, monkeypatch, days, words):
+    with writing(path) as store:
+        store.add_samples(hourly(NOW - 99 * 3600, 100))
+    monkeypatch.setattr(writer, "PRUNE_EVERY", 0)
+    warnings = []
+    for start in range(3):
+        monkeypatch.setattr(time, "time", lambda start=start: NOW + days * 86_400 + 3600 * start)
+        with writing(path, warnings) as store:
+            store.add_samples(hourly(time.time(), 1))
+    assert len(list(History(path).samples("oven"))) == 103
+    assert words in warnings[0] and words in History(path).events()[-1].text
+
+
+def test_one_sample_from_a_wrong_clock_does_not_make_the_size_limit_drop_the_rest(path):
+    with writing(path, [], max_megabytes=1) as store:
+        store.add_samples(hourly(NOW + 3650 * 86_400, 1))
+        store.add_samples([("oven", NOW + k + 0.5, 0.1, 0.2, 0.3, 0.3, True) for k in range(25_000)])
+    assert 12_000 < len(list(History(path).samples("oven"))) < 25_000
+
+
+def test_a_history_that_is_deleted_while_it_is_written_is_begun_again(path):
+    warnings = []
+    with writing(path, warnings) as store:
+        store.flush()
+        path.unlink()
+        store.add_samples(hourly(NOW, 1))
+    assert len(list(History(path).samples("oven"))) == 1 and "has been deleted" in warnings[0]
 
 
 def test_the_file_stays_near_its_size_limit_by_dropping_the_oldest_samples(path):
@@ -120,24 +152,24 @@ def test_a_full_disk_warns_once_and_what_matters_is_written_when_there_is_room_a
     connections, warnings = [], []
     monkeypatch.setattr(writer, "open_to_write", cramped)
     with writing(path, warnings) as store:
-        store.remember_trip("oven", Trip(Cause.LINK, "long " * 9000))
+        store.add_event(Event(NOW, "oven", "trip", "long " * 9000))
         store.add_samples([("oven", NOW + k, 0.1, 0.2, 0.3, 0.3, True) for k in range(9000)])
         assert not store.flush() and not store.flush()
         store._vital.appendleft(("PRAGMA max_page_count = 100000", ()))
         assert store.flush()
     assert len(warnings) == 2 and "disk is full" in warnings[0] and "written again" in warnings[1]
-    assert History(path).remembered()["oven"].trip
+    assert History(path).events("oven")
 
 
 def test_a_stalled_disk_holds_nobody_up_and_fills_no_memory(path, monkeypatch):
     unstuck, warnings = threading.Event(), []
-    monkeypatch.setattr(writer, "CONFIRM_WAIT", 0.05)
+    monkeypatch.setattr(background, "CONFIRM_WAIT", 0.05)
     monkeypatch.setattr(writer, "MAX_WAITING_SAMPLES", 100)
     monkeypatch.setattr(writer, "open_to_write", lambda path: unstuck.wait() and database.open_to_write(path))
     with writing(path, warnings) as store:
         assert not store.flush() and "not answering" in warnings[0]
         store.add_samples(("oven", NOW + k, 0.0, 0.0, 0.0, 0.0, True) for k in range(1000))
-        monkeypatch.setattr(writer, "CONFIRM_WAIT", 30)
+        monkeypatch.setattr(background, "CONFIRM_WAIT", 30)
         unstuck.set()
     assert [row[0] - NOW for row in History(path).samples("oven")] == list(range(900, 1000))
 
@@ -145,13 +177,13 @@ def test_a_stalled_disk_holds_nobody_up_and_fills_no_memory(path, monkeypatch):
 def test_a_trip_in_the_log_of_a_killed_run_is_found_on_a_disk_with_no_room(path, tmp_path):
     left = tmp_path / "left.db"
     with writing(path) as store:
-        store.remember_trip("oven", Trip(Cause.LINK, "gone"))
+        store.add_event(Event(NOW, "oven", "trip", "gone"))
         store.flush()
         for ending in ("", "-wal"):
             shutil.copy(f"{path}{ending}", f"{left}{ending}")
     code = (
         "import pathlib, resource, sys; from loopwright.store.history import History;"
         "resource.setrlimit(resource.RLIMIT_FSIZE, (0, 0));"
-        "print(History(pathlib.Path(sys.argv[1])).remembered()['oven'].trip.text)"
+        "print(History(pathlib.Path(sys.argv[1])).events()[0].text)"
     )
     assert subprocess.check_output([sys.executable, "-c", code, left], text=True) == "gone\n"

@@ -31,7 +31,7 @@ class Recorded:
 
     def scan(self, samples):
         for at, pv in samples:
-            self.loop.recent.append(("oven", START + at, pv, 50, 20))
+            self.loop.recent.append(("oven", START + at, pv, 50, 20, 20.0, True))
 
     def trend(self, since, until, points=1200):
         return trend(self.project, self.loop, Span(since=START + since, until=START + until, points=points))

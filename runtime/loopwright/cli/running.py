@@ -18,6 +18,7 @@ from loopwright.terminal import warn
 
 LOOK_EVERY = 0.1
 PING_EVERY = 1.0
+LOUD = ("warning", "alarm")  # events of these kinds go to standard error
 
 
 @contextmanager
@@ -47,7 +48,7 @@ def printing_events(instance: Instance) -> Iterator[None]:
             while instance.unshown:
                 event = instance.unshown.popleft()
                 with suppress(OSError, ValueError):
-                    print(event_line(event), file=sys.stderr if event.kind == "warning" else sys.stdout, flush=True)
+                    print(event_line(event), file=sys.stderr if event.kind in LOUD else sys.stdout, flush=True)
 
     thread = threading.Thread(target=show, name="events", daemon=True)
     thread.start()
@@ -72,8 +73,8 @@ def keep_running(instance: Instance, duration: float) -> bool:
 
 def apply_gains(project: Project, loop: str, gains: Gains, by: str) -> None:
     """Through the running instance if there is one, and otherwise to the files alone."""
-    if is_running(project.path):
-        warnings = call(project.path, "change", loop=loop, by=by, gains=vars(gains))
+    if is_running(project.file):
+        warnings = call(project.file, "change", loop=loop, by=by, gains=vars(gains))
     else:
         warnings = stopped.set_gains(project, loop, gains, by)
     for warning in warnings:

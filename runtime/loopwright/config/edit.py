@@ -12,6 +12,7 @@ import tomlkit
 
 from loopwright.config.document import parse, read_text
 from loopwright.control.gains import Gains
+from loopwright.disk import sync_folder
 from loopwright.errors import JobError
 
 
@@ -44,7 +45,7 @@ def staged_gains(path: Path, loop: str, gains: Gains) -> Iterator[Gains | None]:
     finally:
         with suppress(OSError):
             staged.unlink(missing_ok=True)
-    _sync_folder(target.parent)
+    sync_folder(target.parent)
 
 
 def _with_gains(path: Path, text: str, loop: str, gains: Gains) -> tuple[str, Gains | None]:
@@ -80,13 +81,3 @@ def _copy_access(original: Path, copy: Path) -> None:
     if hasattr(os, "chown"):
         with suppress(PermissionError):  # only root can, and only root needs to
             os.chown(copy, original.stat().st_uid, original.stat().st_gid)
-
-
-def _sync_folder(folder: Path) -> None:
-    """Make the rename outlast a power cut. Windows cannot open a folder, and has no need to."""
-    with suppress(OSError):
-        descriptor = os.open(folder, os.O_RDONLY)
-        try:
-            os.fsync(descriptor)
-        finally:
-            os.close(descriptor)

@@ -12,7 +12,7 @@ from loopwright.config.base import Fault, Section, folder
 from loopwright.config.plant import PlantConfig
 from loopwright.config.points import HeartbeatConfig, Place
 from loopwright.errors import InputError
-from loopwright.plugins import load_object
+from loopwright.plugins import load_object, pinned
 from loopwright_bridge import Point, codec
 
 LinkType = Literal["modbus-tcp", "modbus-rtu", "modbus-rtu-tcp", "modbus-ascii", "serial", "tclab", "sim", "custom"]
@@ -63,6 +63,7 @@ class LinkConfig(Section):
     options: dict[str, Any] | None = None
 
     _folder: Path = PrivateAttr(Path())
+    _factory: str = PrivateAttr("")
 
     @model_validator(mode="after")
     def _check(self, info: ValidationInfo) -> Self:
@@ -88,13 +89,14 @@ class LinkConfig(Section):
                 load_object(self.factory, self._folder)
             except InputError as error:
                 raise Fault(str(error), "factory") from None
+            self._factory = pinned(self.factory, self._folder)
         return self
 
     @property
     def settings(self) -> dict[str, Any]:
         """This type's keys, with the defaults filled in."""
         given = {key: value for key in _KEYS[self.type] if (value := getattr(self, key)) is not None}
-        return _KEYS[self.type] | given | ({"folder": self._folder} if self.factory else {})
+        return _KEYS[self.type] | given | ({"folder": self._folder, "pinned": self._factory} if self.factory else {})
 
     @property
     def time_limit(self) -> float:

@@ -86,7 +86,7 @@ def _custom(link: LinkSpec) -> Link:
     from loopwright.plugins import load_object
 
     factory = link.settings["factory"]
-    make = load_object(factory, link.settings["folder"])
+    make = load_object(link.settings["pinned"], link.settings["folder"])
     try:
         made: Link = make(**link.settings["options"])
     except Exception as error:

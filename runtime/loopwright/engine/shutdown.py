@@ -4,7 +4,8 @@ It goes in three steps, and each covers a failure of the one before:
 
 1. Each scan thread writes the last outputs of its own line.
 2. The service process hears how that went, kills the control process, and writes those that are left (`rescue`).
-3. If the service is dead or suspended and so does not, the control process writes them itself.
+3. If the service is dead or suspended and so does not, the control process writes them itself, and saves the trips
+   that the service may not have heard of.
 """
 
 import math
@@ -17,6 +18,7 @@ from loopwright.engine.assembly import Engine
 from loopwright.engine.messages import Ended
 from loopwright.engine.rescue import rescue
 from loopwright.engine.scanner import Scanner
+from loopwright.engine.state_file import StateFile
 
 STOP_WAIT = 0.6  # for a scan in progress and one write, at the usual time-outs; after that a rescue takes over
 SERVICE_WAIT = 0.3  # a service that is listening ends this process well within it
@@ -93,7 +95,11 @@ class Shutdown:
 
     def stand_in_for_service(self, ended: Ended, service_gone: threading.Event) -> dict[str, str]:
         """Step 3. Returns the loops that are still not safe, with the cause."""
-        if not ended.unsafe:
-            return {}
-        service_gone.wait(SERVICE_WAIT)
-        return rescue(self._engine.spec, {name: self._engine.loops[name].fallback for name in ended.unsafe})
+        spec, loops = self._engine.spec, self._engine.loops
+        trips = {name: loop.trip for name, loop in loops.items() if loop.trip}
+        if ended.unsafe or trips:
+            service_gone.wait(SERVICE_WAIT)
+        unsafe = rescue(spec, {name: loops[name].fallback for name in ended.unsafe})
+        if trips and spec.state_file:
+            StateFile(spec.state_file).add_trips(trips)
+        return unsafe

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from enum import StrEnum
+from pathlib import Path
 from typing import Any, Literal
 
 from loopwright.control.gains import Gains
@@ -157,6 +158,7 @@ class Spec:
     links: dict[str, LinkSpec]
     loops: dict[str, LoopSpec]
     realtime: RealtimeSpec = field(default_factory=RealtimeSpec)
+    state_file: Path | None = None  # where the control process leaves its trips if the service cannot
 
     def chain(self, name: str) -> list[LoopSpec]:
         """The loop, and the inner loops through which it acts, down to the one that drives a device."""

@@ -7,19 +7,21 @@ from collections import deque
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import asdict, replace
-from typing import Any, Self, cast
+from typing import Any, Self
 
 from loopwright.control.gains import Gains
-from loopwright.engine.messages import AbortTune, Change, Event, Report, Sample, StartTune, State
+from loopwright.engine.messages import AbortTune, Change, Event, Report, StartTune, State
 from loopwright.engine.spec import Mode, Spec
 from loopwright.errors import InputError, JobError
 from loopwright.service.channel import Claim
 from loopwright.service.live import Live, LiveLoop
 from loopwright.service.project import Project
 from loopwright.service.supervisor import Supervisor
+from loopwright.store.writer import CLOCK_JUMP
 from loopwright.tuning.relay.record import Record
 
 UNSHOWN_EVENTS = 5000  # wait for a terminal that is paused; after that the oldest are only in the history
+JUMP_WARNING_EVERY = 60.0  # seconds; two time servers that disagree can set the clock to and fro for ever
 
 
 class Instance:
@@ -40,18 +42,22 @@ class Instance:
         self._changing = threading.Lock()
         self._saving_gains = threading.Lock()
         self._exit = ExitStack()
+        self._to_wall = time.time() - time.monotonic()
+        self._jump_told_at = -math.inf
 
     def __enter__(self) -> Self:
         with ExitStack() as stack:
-            self._claim = stack.enter_context(Claim(self.project.path))
-            self.spec = self._spec()
+            self._claim = stack.enter_context(Claim(self.project.file))
+            self.memory = stack.enter_context(self.project.memory(self._warn))
+            spec = self.memory.resumed()
+            self.spec = replace(self._choose(spec) if self._choose else spec, state_file=self.memory.file.path)
             self.live = Live(self.spec)
             self.supervisor = Supervisor(self.spec, self._take, self._claim.descriptors)
             self._exit = stack.pop_all()
         return self
 
     def start(self, words: str = "started") -> None:
-        self.writer = self.project.writer(lambda text: self.unshown.append(Event(time.time(), "", "warning", text)))
+        self.writer = self.project.writer(self._warn)
         self._exit.enter_context(self.writer)
         self._exit.callback(self._note_end)
         self.writer.add_event(Event(time.time(), "", "run", words))
@@ -80,7 +86,8 @@ class Instance:
 
     def status(self) -> dict[str, Any]:
         history = {"path": str(self.writer.path), "fault": self.writer.fault}
-        return self.live.as_dict() | {"history": history, "control_pid": self.supervisor.pid}
+        state = {"path": str(self.memory.file.path), "fault": self.memory.fault}
+        return self.live.as_dict() | {"history": history, "state_file": state, "control_pid": self.supervisor.pid}
 
     def loop_status(self, loop: str) -> dict[str, Any]:
         if self.supervisor.finished.is_set():
@@ -102,6 +109,7 @@ class Instance:
         `gains` need hold only the ones that change. `by` goes into the audit trail.
         """
         live = self.loop(loop)
+        in_file = None if setpoint is None else self.project.setpoint_in_file(loop)
         with ExitStack() as saving:
             new = None
             if gains:
@@ -113,12 +121,13 @@ class Instance:
                     Change(loop, setpoint, Mode(mode) if mode else None, output, new, acknowledge, by)
                 )
                 if setpoint is not None:
-                    self.writer.remember(loop, setpoint=setpoint, configured_setpoint=self.project.loop(loop).setpoint)
+                    self.memory.remember(loop, setpoint=setpoint, configured_setpoint=in_file)
                 if mode or (new and not self._choose and self.project.loop(loop).gains is None):
-                    self.writer.remember(loop, mode=live.status.mode)  # a loop's first gains do not put it in auto
-        if self.writer.flush():
-            return []
-        return [f"the change is in force but not in the history ({self.writer.fault}), so a restart may lose it"]
+                    self.memory.remember(loop, mode=live.status.mode)  # a loop's first gains do not put it in auto
+        self.writer.flush_soon()
+        if not self.memory.flush():
+            return [f"the change is in force but not saved ({self.memory.fault}), so a restart may lose it"]
+        return [] if self.writer.flush() else [f"the change is in force but not in the history ({self.writer.fault})"]
 
     def roll_back(self, loop: str, by: str, number: int | None = None) -> list[str]:
         gains = self.project.history.gains_to_restore(loop, self.loop(loop).status.gains, number)
@@ -141,22 +150,21 @@ class Instance:
             raise JobError(f"{loop}: there is no relay test that has ended")
         return record
 
-    def _spec(self) -> Spec:
-        try:
-            spec = self.project.resumed(self.project.history.remembered())
-        except JobError as error:
-            raise JobError(f"{error}. It may hold a latched trip, so nothing was started") from None
-        return self._choose(spec) if self._choose else spec
+    def _warn(self, text: str) -> None:
+        self.unshown.append(Event(time.time(), "", "warning", text))
 
     def _take(self, report: Report) -> None:
-        live, to_wall = self.live, time.time() - time.monotonic()
+        live, to_wall = self.live, self._read_clock()
         interval, due = self.project.config.history.interval, []
-        for name, at, *values in report.samples:
-            loop, sample = live.loops[name], cast(Sample, (name, at + to_wall, *values))
-            loop.recent.append(sample)
-            if at - loop.stored_at > interval - loop.spec.dt / 2:
+        for scanned in report.samples:
+            at, loop = scanned[1], live.loops[scanned[0]]
+            sample = (scanned[0], at + to_wall, *scanned[2:])
+            # A write that fails, or gets through again, is stored whatever the interval.
+            if at - loop.stored_at > interval - loop.spec.dt / 2 or sample[6] != loop.latest[6]:
                 loop.stored_at = at
                 due.append(sample)
+            loop.latest = sample
+            loop.recent.append(sample)
         self.writer.add_samples(due)
         for name, progress in report.tunes.items():
             live.loops[name].progress = progress
@@ -164,6 +172,21 @@ class Instance:
         for event in report.events:
             self._take_event(replace(event, time=event.time + to_wall))
         self._on_report(report)
+
+    def _read_clock(self) -> float:
+        """What to add to a monotonic time to get the wall clock's. A jump of the wall clock is told of."""
+        before, wall, now = time.monotonic(), time.time(), time.monotonic()
+        if now - before > CLOCK_JUMP / 2:  # this process was paused between the readings
+            return self._to_wall
+        jump, self._to_wall = wall - now - self._to_wall, wall - now
+        if jump < -CLOCK_JUMP:
+            for loop in self.live.loops.values():
+                loop.recent.clear()  # a trend needs them in order
+        if abs(jump) > CLOCK_JUMP and now - self._jump_told_at > JUMP_WARNING_EVERY:
+            self._jump_told_at = now
+            way, effect = ("ahead", "will show a gap") if jump > 0 else ("back", "gets new samples among earlier ones")
+            self.writer.note(f"the clock has jumped {way} by {abs(jump):.0f} s. Control goes on; the history {effect}")
+        return self._to_wall
 
     def _take_event(self, event: Event) -> None:
         self.writer.add_event(event)
@@ -177,10 +200,10 @@ class Instance:
         elif event.status.state is State.TUNING:
             loop.record = None
         if trip != loop.status.trip:
-            self.writer.remember_trip(event.source, trip)
-        if event.record or trip != loop.status.trip:
+            self.memory.remember(event.source, trip=trip)
+        if event.record or trip != loop.status.trip or event.status.alarms != loop.status.alarms:
             self.writer.flush_soon()
-        loop.status = event.status
+        loop.status, loop.status_time = event.status, event.time
 
     def _note_end(self) -> None:
         ended = self.supervisor.ended

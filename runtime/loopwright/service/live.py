@@ -29,6 +29,10 @@ class Recent(deque[Sample]):
             self._older.append(self[0])
         super().append(sample)
 
+    def clear(self) -> None:
+        self._older.clear()
+        super().clear()
+
     def kept(self) -> list[Sample]:
         """A copy of both, oldest first. Any thread may ask."""
         return list(self._older) + list(self)
@@ -39,6 +43,8 @@ class LiveLoop:
     spec: LoopSpec
     status: LoopStatus
     recent: Recent
+    latest: Sample = ("", math.nan, math.nan, math.nan, math.nan, math.nan, False)
+    status_time: float = -math.inf
     stored_at: float = -math.inf  # on the monotonic clock
     progress: tuple[str, float] | None = None  # the phase and progress of a relay test
     record: Record | None = None  # of the latest relay test, once it has ended
@@ -46,7 +52,10 @@ class LiveLoop:
 
     def as_dict(self) -> dict[str, Any]:
         spec, status = self.spec, self.status
-        _, time, pv, working_setpoint, output = self.recent[-1][:5] if self.recent else ("", *[math.nan] * 4)
+        _, time, pv, working_setpoint, output, applied, confirmed = self.latest
+        # A safe value can be given and written between two scans of a slow loop, and then only events tell of it.
+        if self.status_time > time + spec.dt / 1000 and status.state in (State.TRIPPED, State.WAITING):
+            output, applied, confirmed = status.output, status.applied, status.confirmed
         progress = self.progress if status.state is State.TUNING else None
         return {
             "name": spec.name,
@@ -57,6 +66,8 @@ class LiveLoop:
             "setpoint": working_setpoint if math.isnan(status.setpoint) or self.follows else status.setpoint,
             "working_setpoint": working_setpoint,
             "output": output,
+            "applied": applied,
+            "confirmed": confirmed,
             "unit": spec.unit,
             "output_unit": spec.output_unit,
             "pv_limits": spec.pv_limits,
@@ -65,6 +76,7 @@ class LiveLoop:
             "sample_time": spec.dt,
             "gains": status.gains and vars(status.gains),
             "trip": status.trip and vars(status.trip),
+            "alarms": [vars(alarm) for alarm in status.alarms],
             "tune": progress and {"phase": progress[0], "progress": progress[1]},
             "inner": spec.output if isinstance(spec.output, str) else None,
             "setpoint_from": self.follows,

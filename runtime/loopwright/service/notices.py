@@ -4,9 +4,12 @@ from rich.console import Console
 
 from loopwright.engine.messages import Ended
 from loopwright.engine.spec import UNLIMITED, Mode, Spec
+from loopwright.engine.stages.response import response_time
 from loopwright.engine.words import between, place, safe_words
 from loopwright.errors import JobError
 from loopwright.terminal import warn
+
+LONG_RESPONSE = 3600.0  # seconds; few users would expect a dead sensor to go unnoticed for longer
 
 
 def announce(spec: Spec, console: Console) -> None:
@@ -16,6 +19,11 @@ def announce(spec: Spec, console: Console) -> None:
             f"{name}: will drive its output ({place(loop.output)}) {between(loop, loop.output_limits)}; "
             f"on a trip or a stop it {safe_words(loop)}"
         )
+        if not loop.safety.response_time and (window := response_time(loop, loop.gains)) > LONG_RESPONSE:
+            console.print(
+                f"{name}: may stay at full output for {window / 3600:.1f} h before a PV that does not respond is "
+                "noticed; set safety.response_time to what the process can bear"
+            )
         if loop.trip:
             warn(f"{name} stays tripped until `loopwright set` with --acknowledge: {loop.trip.text}")
         elif not loop.gains:
@@ -26,6 +34,9 @@ def announce(spec: Spec, console: Console) -> None:
 
 
 def warn_of_gaps(spec: Spec) -> None:
+    for name, link in spec.links.items():
+        for loop in link.parked:
+            warn(f"{loop.name} is not run, but the heartbeat of {name} covers it too, so its output {safe_words(loop)}")
     if unlimited := [name for name, loop in spec.loops.items() if loop.pv_limits == UNLIMITED]:
         more = f" and {len(unlimited) - 3} more" if unlimited[3:] else ""
         warn(f"{', '.join(unlimited[:3])}{more}: without pv.limits, no PV is too high or too low to go on")

@@ -1,36 +1,40 @@
-"""A configuration file with its history: what is kept on disk, whether or not the loops are running."""
+"""A configuration file with its history and its state: what is kept on disk, whether or not the loops are running."""
 
+import os
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Self
 
 from loopwright.config.base import suggestion
-from loopwright.config.document import load
+from loopwright.config.document import load, parse, read_text
 from loopwright.config.edit import staged_gains
 from loopwright.config.loops import LoopConfig
 from loopwright.config.schema import Config
 from loopwright.control.gains import Gains
-from loopwright.engine.spec import LoopSpec, Mode, Spec
+from loopwright.engine.spec import Spec
+from loopwright.engine.state_file import StateFile
 from loopwright.errors import InputError, JobError
-from loopwright.store.history import History, Remembered
+from loopwright.store.history import History
+from loopwright.store.memory import Memory
 from loopwright.store.writer import Writer
 
 
-@dataclass(frozen=True)
 class Project:
-    path: Path
-    config: Config
+    """`path` is as the user gave it, for messages. The files are those that it led to at the start."""
+
+    def __init__(self, path: Path, config: Config) -> None:
+        self.path, self.config = path, config
+        self.file = file = path.resolve()
+        history = file.parent / (config.history.path or file.name.removesuffix(".toml") + ".db")
+        self.history = History(Path(os.path.realpath(history)))
+        # Beside the configuration, unless that folder is read-only.
+        own, other = (StateFile(folder / f"{file.name}.state") for folder in (file.parent, self.history.path.parent))
+        self.state_file = own if own.exists() or (os.access(file.parent, os.W_OK) and not other.exists()) else other
 
     @classmethod
     def load(cls, path: Path) -> Self:
         return cls(path, load(path, Config))
-
-    @property
-    def history(self) -> History:
-        real = self.path.resolve()
-        return History(real.parent / (self.config.history.path or real.name.removesuffix(".toml") + ".db"))
 
     def loop(self, name: str) -> LoopConfig:
         loops = self.config.loops
@@ -38,19 +42,27 @@ class Project:
             raise InputError(f'{self.path}: there is no loop "{name}" ({suggestion(name, list(loops))})')
         return loops[name]
 
+    def memory(self, warn: Callable[[str], None]) -> Memory:
+        """Make it before any `writer`: a history without a state file says that the state has been lost."""
+        try:
+            return Memory(self.state_file, self.history, self.config.spec, warn)
+        except JobError as error:
+            raise JobError(f"{error}. It may hold a latched trip, so nothing was started") from None
+
     def writer(self, warn: Callable[[str], None]) -> Writer:
         return Writer(self.history.path, self.config.history.keep_days, self.config.history.max_megabytes, warn)
 
-    def resumed(self, remembered: dict[str, Remembered]) -> Spec:
-        """The loops as they were left: tripped, and at the setpoint and in the mode that an operator last chose."""
-        spec = self.config.spec
-        loops = {name: _resumed(loop, remembered[name]) for name, loop in spec.loops.items() if name in remembered}
-        return replace(spec, loops=spec.loops | loops)
+    def setpoint_in_file(self, loop: str) -> float | None:
+        """As the file is now, since it may have been edited during the run."""
+        with suppress(InputError, KeyError, TypeError, AttributeError, ValueError, OverflowError):
+            setpoint = parse(self.file, read_text(self.file)[0])["loops"][loop].get("setpoint")
+            return None if setpoint is None else float(setpoint)
+        return self.loop(loop).setpoint
 
     @contextmanager
     def saving_gains(self, writer: Writer, loop: str, gains: Gains, present: Gains | None) -> Iterator[None]:
         """If the block succeeds, the history gets the gains that are replaced, and then the file gets the new ones."""
-        with staged_gains(self.path, loop, gains) as in_file:
+        with staged_gains(self.file, loop, gains) as in_file:
             yield
             for earlier in dict.fromkeys((in_file, present)):
                 if earlier and earlier != gains:
@@ -65,10 +77,3 @@ def refuse_tripped(spec: Spec, config: Path | None) -> None:
                 f"{name} is still tripped from an earlier run ({loop.trip.text}), so nothing was started.\n"
                 f"Acknowledge that with `loopwright set {config} {name} --acknowledge`"
             )
-
-
-def _resumed(loop: LoopSpec, left: Remembered) -> LoopSpec:
-    low, high = loop.pv_limits
-    if left.setpoint is not None and left.configured_setpoint == loop.setpoint and low <= left.setpoint <= high:
-        loop = replace(loop, setpoint=left.setpoint)
-    return replace(loop, mode=Mode.MANUAL if left.mode is Mode.MANUAL else loop.mode, trip=left.trip)

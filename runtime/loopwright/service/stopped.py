@@ -14,7 +14,7 @@ def set_gains(project: Project, loop: str, gains: Gains, by: str) -> list[str]:
     """Returns warnings."""
     warnings: list[str] = []
     present = project.config.spec.loops[loop].gains
-    with Claim(project.path), project.writer(warnings.append) as writer:
+    with Claim(project.file), project.memory(warnings.append), project.writer(warnings.append) as writer:
         with project.saving_gains(writer, loop, gains, present):
             pass
         text = f"gains set to {describe_gains(gains)} (from {describe_gains(present)}), by {by}"
@@ -24,11 +24,10 @@ def set_gains(project: Project, loop: str, gains: Gains, by: str) -> list[str]:
 
 def acknowledge(project: Project, loop: str, by: str) -> None:
     project.loop(loop)
-    with Claim(project.path):
-        left = project.history.remembered().get(loop)
-        if left and left.trip:
+    with Claim(project.file), project.memory(lambda _: None) as memory:
+        if memory[loop].trip:
+            memory.remember(loop, trip=None)
+            if not memory.flush():
+                raise JobError(f"{memory.file.path}: the trip stays latched: {memory.fault}")
             with project.writer(lambda _: None) as writer:
-                writer.remember_trip(loop, None)
                 writer.add_event(Event(time.time(), loop, "change", f"trip acknowledged, by {by}"))
-                if not writer.flush():
-                    raise JobError(f"{writer.path}: the trip stays latched: {writer.fault}")

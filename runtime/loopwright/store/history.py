@@ -10,11 +10,13 @@ from pathlib import Path
 from loopwright.control.gains import Gains
 from loopwright.engine.messages import Event
 from loopwright.engine.spec import Cause, Mode, Trip
+from loopwright.engine.state_file import Remembered
 from loopwright.errors import InputError
 from loopwright.store.database import reading
 from loopwright.tuning.relay.record import Record
 
-Row = tuple[float, float | None, float | None, float | None]  # time, PV, setpoint, output; None where there was none
+# Time, PV, setpoint, output, applied and confirmed, as in a `Sample`; None where there was none
+Row = tuple[float, float | None, float | None, float | None, float | None, int | None]
 
 # However long a span is, an envelope reads no more than PROBES * PROBE_ROWS samples of it: a tenth of a second's work,
 # and every sample of a day at the usual interval.
@@ -28,6 +30,7 @@ _ENVELOPE = """
         ) AS unread FROM probes
     )
     SELECT min(time), max(time), min(pv), max(pv), min(setpoint), max(setpoint), min(output), max(output),
+        min(CASE WHEN NOT confirmed THEN applied END), max(CASE WHEN NOT confirmed THEN applied END),
         NOT coalesce(max(unread < stop), 0)
     FROM spans CROSS JOIN samples ON loop = :loop AND time >= start AND time < min(stop, coalesce(unread, stop))
     GROUP BY k / :each ORDER BY 1
@@ -47,17 +50,8 @@ class Stretch:
     pv: Extremes
     setpoint: Extremes
     output: Extremes
+    unconfirmed: Extremes  # what the device last acknowledged, in the samples whose write did not get through
     complete: bool = True  # every sample was looked at
-
-
-@dataclass(frozen=True)
-class Remembered:
-    """What an operator last asked of a loop, and a trip that nobody has acknowledged."""
-
-    setpoint: float | None
-    configured_setpoint: float | None  # what the file said then; a later edit of the file wins
-    mode: Mode | None
-    trip: Trip | None
 
 
 @dataclass(frozen=True)
@@ -83,13 +77,21 @@ class History:
 
     path: Path
 
-    def remembered(self) -> dict[str, Remembered]:
+    def remembered(self) -> tuple[dict[str, Remembered], bool]:
+        """The state of the loops as format 1 kept it, and whether a state file has since taken that over."""
         with reading(self.path) as db:
             rows = db.execute("SELECT name, setpoint, configured_setpoint, mode, trip_cause, trip_text FROM loops")
-            return {
+            loops = {
                 name: Remembered(setpoint, configured, mode and Mode(mode), cause and Trip(Cause(cause), text))
                 for name, setpoint, configured, mode, cause, text in rows
             }
+            query = "SELECT user_version > 1 AND EXISTS (SELECT * FROM events) FROM pragma_user_version"
+            return loops, bool(db.execute(query).fetchone()[0])
+
+    def loops(self) -> set[str]:
+        """The names of all that have samples or events, also those that have left the configuration."""
+        with reading(self.path) as db:
+            return {name for (name,) in db.execute("SELECT name FROM loops UNION SELECT DISTINCT source FROM events")}
 
     def events(self, source: str | None = None, since: float = -math.inf, limit: int = -1) -> list[Event]:
         where = "?1 IS NULL" if source is None else "source = ?1"
@@ -100,7 +102,7 @@ class History:
     def samples(self, loop: str, since: float = -math.inf, until: float = math.inf) -> Iterator[Row]:
         """Oldest first."""
         query = (
-            "SELECT time, pv, setpoint, output FROM samples "
+            "SELECT time, pv, setpoint, output, applied, confirmed FROM samples "
             "WHERE loop = (SELECT id FROM loops WHERE name = ?) AND time >= ? AND time <= ? ORDER BY time"
         )
         with reading(self.path) as db:
@@ -116,7 +118,7 @@ class History:
             each = max(PROBES // stretches, 1)
             steps = {"probes": each * stretches, "each": each, "width": (until - since) / (each * stretches)}
             rows = db.execute(_ENVELOPE, steps | {"loop": number, "since": since, "rows": PROBE_ROWS})
-            return [Stretch(row[0], row[1], row[2:4], row[4:6], row[6:8], bool(row[8])) for row in rows]
+            return [Stretch(row[0], row[1], row[2:4], row[4:6], row[6:8], row[8:10], bool(row[10])) for row in rows]
 
     def earlier_gains(self, loop: str | None = None) -> list[EarlierGains]:
         query = "SELECT * FROM earlier_gains WHERE ?1 IS NULL OR loop = ?1 ORDER BY id DESC"

@@ -164,8 +164,10 @@ class Api:
             "config": self._instance.project.path.name,
             "loops": len(live.loops),
             "tripped": sum(loop.status.trip is not None for loop in live.loops.values()),
+            "alarms": sum(len(loop.status.alarms) for loop in live.loops.values()),
             "links_down": sum(not link.up for link in live.links.values()),
             "history_fault": self._instance.writer.fault or None,
+            "state_file_fault": self._instance.memory.fault or None,
         }
 
     def _name(self, request: Request) -> str:

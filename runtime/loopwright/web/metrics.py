@@ -27,9 +27,13 @@ class _Status(Collector):
         for key, unit, text in (
             ("pv", "unit", "The process value; NaN while there is no good reading."),
             ("setpoint", "unit", "The setpoint."),
-            ("output", "output_unit", "The controller's output."),
+            ("output", "output_unit", "The output that the loop asks for."),
+            ("applied", "output_unit", "The last output that the device acknowledged."),
         ):
             yield _family(key, text, "loop unit", [(loop["name"], loop[unit], loop[key]) for loop in loops])
+        confirmed = [(loop["name"], loop["confirmed"]) for loop in loops]
+        yield _family("confirmed", "1 if the latest write of the output got through.", "loop", confirmed)
+        yield _family("alarms", "Alarms that are active.", "loop", [(x["name"], len(x["alarms"])) for x in loops])
         states = [(loop["name"], state.value, loop["state"] == state) for loop in loops for state in State]
         yield _family("state", "1 for the state that the loop is in.", "loop state", states)
         yield _family("link_up", "1 while the device answers.", "link", [(each["name"], each["up"]) for each in links])
@@ -41,6 +45,8 @@ class _Status(Collector):
             values = [(line["line"], *pair) for line in lines for pair in line[key].items()]
             yield _family(f"{key}_seconds", f"{text}, since the start.", "line statistic", values)
         yield _family("history_ok", "0 while history is being lost.", "", [(not self._status["history"]["fault"],)])
+        saved = [(not self._status["state_file"]["fault"],)]
+        yield _family("state_file_ok", "0 while trips, modes and setpoints cannot be saved.", "", saved)
 
 
 def _family(name: str, text: str, labels: str, rows: list[Any]) -> Metric:

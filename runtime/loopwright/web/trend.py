@@ -17,7 +17,7 @@ from loopwright.web.inputs import Span
 USUAL_SPAN = 600.0
 SHORTEST_STRETCH = 1e-5  # seconds: less than any sample time, and more than a time since 1970 is rounded by
 GAP_SAMPLES = 3  # so many in a row must be missing before the line is broken
-COLUMNS = ("pv", "setpoint", "output")
+COLUMNS = ("pv", "setpoint", "output", "unconfirmed")
 
 
 def trend(project: Project, loop: LiveLoop, span: Span) -> dict[str, Any]:
@@ -43,8 +43,9 @@ def trend(project: Project, loop: LiveLoop, span: Span) -> dict[str, Any]:
 
 
 def _stretch(samples: list[Sample]) -> Stretch:
-    _, times, pv, setpoint, output, *_ = zip(*samples, strict=True)
-    return Stretch(times[0], times[-1], _extremes(pv), _extremes(setpoint), _extremes(output))
+    _, times, pv, setpoint, output, applied, confirmed = zip(*samples, strict=True)
+    unconfirmed = tuple(value for value, through in zip(applied, confirmed, strict=True) if not through)
+    return Stretch(times[0], times[-1], _extremes(pv), _extremes(setpoint), _extremes(output), _extremes(unconfirmed))
 
 
 def _extremes(values: tuple[float, ...]) -> Extremes:

@@ -52,7 +52,7 @@ def command(
     history = project.history
     if is_running(config):
         call(config, "flush")
-    if loop and loop not in history.remembered():  # a loop that has left the configuration still has its past
+    if loop and loop not in history.loops():  # a loop that has left the configuration still has its past
         project.loop(loop)
 
     if rollback:
@@ -116,7 +116,7 @@ def _roll_back(project: "Project", loop: str, number: int | None) -> None:
 def _export(project: "Project", path: Path, loop: str | None, tune: int | None, start: float) -> None:
     rows: Iterable[Sequence[str]]
     if tune is None:
-        header = ["time", "pv", "setpoint", "output"]
+        header = ["time", "pv", "setpoint", "output", "applied", "confirmed"]
         rows = (
             (datetime.fromtimestamp(moment).astimezone().isoformat(timespec="microseconds"), *map(_cell, values))
             for moment, *values in project.history.samples(_named(project, loop), start)
@@ -125,8 +125,8 @@ def _export(project: "Project", path: Path, loop: str | None, tune: int | None, 
         record, header = project.history.record(tune, loop), ["time", "output", "pv"]
         pairs = enumerate(zip(record.output, record.pv, strict=True))
         rows = ((_cell(k * record.dt), _cell(output), _cell(pv)) for k, (output, pv) in pairs)
-    if path.resolve() in (project.path.resolve(), project.history.path.resolve()):
-        raise InputError(f"--csv: {path} is the configuration or its history; export to another file")
+    if path.resolve() in (project.file, project.history.path, project.state_file.path):
+        raise InputError(f"--csv: {path} is the configuration, its history or its state; export to another file")
     count = 0
     try:
         with nullcontext(sys.stdout) if str(path) == "-" else path.open("w", newline="", encoding="utf-8") as file:

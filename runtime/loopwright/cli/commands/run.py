@@ -28,6 +28,7 @@ def command(
 ) -> None:
     """Run the loops until stopped, then write their safe outputs."""
     from loopwright.cli.running import keep_running, on_signals, printing_events
+    from loopwright.engine.spec import Cause
     from loopwright.service.instance import Instance
     from loopwright.service.notices import announce, check_end
     from loopwright.service.project import Project
@@ -48,16 +49,20 @@ def command(
                 server.serve(instance)
             lasted = keep_running(instance, duration or math.inf)
     check_end(instance.supervisor.ended)
-    timing = instance.live.timing.values()
+    timing, loops = instance.live.timing.values(), instance.live.loops
+    held = ", or held where the file says so" * any(loop.safe is None for loop in instance.spec.loops.values())
     out.print(
         f"Stopped after {sum(t.scans for t in timing)} scans and {sum(t.overruns for t in timing)} overruns. "
-        "The outputs are at their safe values."
+        f"The outputs are at their safe values{held}."
     )
-    tripped = [
-        f"{name}: tripped: {trip.text}" for name, loop in instance.live.loops.items() if (trip := loop.status.trip)
-    ]
-    if lasted and tripped:
-        raise JobError("\n".join(tripped))
+    failures = []
+    for name, loop in loops.items() if lasted else ():
+        failures += [f"{name}: tripped: {trip.text}"] if (trip := loop.status.trip) else []
+        failures += [f"{name}: {alarm.text}" for alarm in loop.status.alarms if alarm.cause is Cause.WAITING]
+    if fault := instance.memory.fault:
+        failures.append(f"{instance.memory.file.path}: the trips, modes and setpoints COULD NOT BE SAVED: {fault}")
+    if failures:
+        raise JobError("\n".join(failures))
 
 
 def _web_server(

@@ -41,15 +41,16 @@ def command(
 
 
 def _view(status: dict[str, Any]) -> Group:
-    loops = _table(("loop", "state"), ("PV", "setpoint", "output"))
+    loops = _table(("loop", "state"), ("PV", "setpoint", "output", "applied"))
     alarms = []
     for loop in status["loops"]:
         tune, unit = loop["tune"], loop["unit"]
         state = f"tuning: {tune['phase']} {tune['progress']:.0%}" if tune else loop["state"]
-        values = _value(loop["pv"], unit), _value(loop["setpoint"], unit), _value(loop["output"], loop["output_unit"])
+        values = _value(loop["pv"], unit), _value(loop["setpoint"], unit), *_outputs(loop)
         loops.add_row(*map(Text, (loop["name"], state, *values)), style="red" if loop["trip"] else None)
         if loop["trip"]:
             alarms.append(f"{loop['name']}: tripped: {loop['trip']['text']}")
+        alarms += [f"{loop['name']}: {alarm['text']}" for alarm in loop["alarms"]]
 
     links = _table(("link", "state"), ("errors",))
     for link in status["links"]:
@@ -64,6 +65,8 @@ def _view(status: dict[str, Any]) -> Group:
 
     if fault := status["history"]["fault"]:
         alarms.append(f"history is being lost: {fault}")
+    if fault := status["state_file"]["fault"]:
+        alarms.append(f"trips, modes and setpoints cannot be saved for a restart: {fault}")
     return Group(*(Text(alarm, "red") for alarm in alarms), *[""] * bool(alarms), loops, "", links, "", timing)
 
 
@@ -72,6 +75,11 @@ def _table(words: tuple[str, ...], figures: tuple[str, ...]) -> Table:
     for heading in (*words, *figures):
         table.add_column(heading, justify="left" if heading in words else "right", overflow="fold")
     return table
+
+
+def _outputs(loop: dict[str, Any]) -> tuple[str, str]:
+    asked, applied = (_value(loop[key], loop["output_unit"]) for key in ("output", "applied"))
+    return asked, applied if loop["confirmed"] or not math.isfinite(loop["output"]) else f"{applied}, NOT CONFIRMED"
 
 
 def _value(value: float, unit: str) -> str:

@@ -41,7 +41,8 @@ class Guard:
         if inputs.missing:
             if self._unread_since is None or (waiting and _is_unreachable(inputs.missing)):
                 self._unread_since = now - self._spec.dt
-            problem = self._unread(inputs.missing, lasted := now - self._unread_since)
+            lasted = now - self._unread_since
+            problem = self._unread(inputs.missing, 0.0 if waiting else lasted)
             if lasted >= self._spec.safety.timeout and not (waiting and problem.cause is Cause.LINK):
                 trip = problem
         else:
@@ -95,7 +96,8 @@ class Guard:
 
     def _unread(self, source: Input, lasted: float) -> Trip:
         name = "the PV" if source is self._inputs.pv else source.name
-        text = f"no good reading of {name} for {lasted:.1f} s ({source.fault or 'its link is too slow'})"
+        how_long = f" for {lasted:.1f} s" if lasted else ""
+        text = f"no good reading of {name}{how_long} ({source.fault or 'its link is too slow'})"
         return Trip(Cause.LINK if _is_unreachable(source) else Cause.BAD_READING, text)
 
     def _beyond_limit(self, pv: float) -> Trip | None:

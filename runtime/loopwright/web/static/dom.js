@@ -63,9 +63,13 @@ export function showLoop(parts, loop, now) {
   const decimals = decimalsFor(loop.pv_limits, loop.setpoint);
   write(parts.pv, amount(loop.pv, loop.unit, decimals));
   write(parts.setpoint, amount(loop.setpoint, loop.unit, decimals));
-  write(parts.output, amount(loop.output, loop.output_unit, decimalsFor(loop.output_limits, 0)));
+  const [output, applied] = [loop.output, loop.applied].map((value) => amount(value, loop.output_unit, decimalsFor(loop.output_limits, 0)));
+  const doubtful = !loop.confirmed && loop.output !== null;
+  write(parts.output, output);
+  write(parts.applied, doubtful ? `Not confirmed: ${loop.applied === null ? "unknown" : applied} on the device` : "");
+  parts.applied.hidden = !doubtful;
   showBar(parts.pvBar, loop.pv_limits, loop.pv, loop.setpoint);
-  showBar(parts.outputBar, loop.output_limits, loop.output);
+  showBar(parts.outputBar, loop.output_limits, doubtful ? loop.applied : loop.output);
   const old = loop.time !== null && now - loop.time > LATE_SCANS * loop.sample_time + LATE_SECONDS;
   const [text, look] = stateOf(loop, old);
   write(parts.state, text);
@@ -77,6 +81,7 @@ export function showLoop(parts, loop, now) {
 function stateOf(loop, old) {
   if (loop.trip) return ["Tripped", "badge"];
   if (loop.state === "waiting") return ["Waiting", "badge caution"];
+  if (loop.alarms.length) return [`${capital(loop.state)}, alarm`, "badge"];
   if (old || loop.pv === null) return ["No reading", "badge caution"];
   if (loop.tune) return [`Tuning ${Math.round(100 * loop.tune.progress)} %`, "badge plain"];
   return [capital(loop.state), loop.state === "auto" ? "" : "badge plain"];

@@ -37,8 +37,10 @@ function showFresh({ now, summary }, every) {
   stale.hidden = true;
   const counts = [
     summary.tripped && `${summary.tripped} tripped`,
+    summary.alarms && `${summary.alarms} ${summary.alarms > 1 ? "alarms" : "alarm"}`,
     summary.links_down && `${summary.links_down} ${summary.links_down > 1 ? "links" : "link"} down`,
     summary.history_fault && "history failing",
+    summary.state_file_fault && "state not saved",
   ].filter(Boolean);
   write(alarms, counts.join(" · "));
   alarms.hidden = !counts.length;

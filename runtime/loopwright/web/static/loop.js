@@ -56,6 +56,8 @@ function faceplate(parts, path) {
       write(parts[`${key}Low`], low);
       write(parts[`${key}High`], high);
     }
+    parts.alarmPanel.hidden = !loop.alarms.length;
+    list(parts.alarms, loop.alarms, ({ text }) => element("li", {}, element("strong", {}, "Alarm: "), text));
     parts.trip.hidden = !loop.trip;
     if (!loop.trip) write(parts.tripMessage, "");
     const afterwards = loop.trip ? `. Once acknowledged, the loop goes on in ${loop.mode}.` : "";

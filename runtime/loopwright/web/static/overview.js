@@ -18,7 +18,7 @@ export function overview(signal, onSingle) {
   function showLoops() {
     const wanted = kept.filter.trim().toLowerCase();
     const found = status.loops.filter(
-      (loop) => loop.name.toLowerCase().includes(wanted) && !(kept.abnormal && loop.state === "auto"),
+      (loop) => loop.name.toLowerCase().includes(wanted) && !(kept.abnormal && loop.state === "auto" && !loop.alarms.length),
     );
     const shown = found.slice(0, MAX_ROWS);
     for (const loop of shown) {
@@ -56,8 +56,10 @@ function loopRow(name) {
 
 function showAlarms(parts, { loops, links, summary }) {
   const alarms = [
+    ...loops.flatMap((loop) => loop.alarms.map(({ text }) => [loop.name, `: ${text}`])),
     ...links.filter((link) => !link.up).map((link) => [null, `Link ${link.name} is down: ${link.fault}`]),
     ...(summary.history_fault ? [[null, `History is being lost: ${summary.history_fault}`]] : []),
+    ...(summary.state_file_fault ? [[null, `Trips, modes and setpoints cannot be saved: ${summary.state_file_fault}`]] : []),
     ...loops.filter((loop) => loop.trip).map((loop) => [loop.name, ` tripped: ${loop.trip.text}`]),
   ];
   parts.alarmPanel.hidden = !alarms.length;

@@ -15,7 +15,7 @@ const HISTORY_WAIT = 30_000;
 const TICK_SPACING = 100; // pixels
 const ROOM = 1.12; // an axis's length over that of its values
 const GRID = "#e3e6e9";
-const COLUMNS = ["time", "pv", "setpoint", "output"];
+const COLUMNS = ["time", "pv", "setpoint", "output", "unconfirmed"];
 
 export function trend(parts, path, signal, loop) {
   const chart = parts.trend.appendChild(element("div"));
@@ -133,6 +133,9 @@ function figure(loop, data, span, width) {
       line("Setpoint", data.setpoint, { color: "#7a838d", width: 1.5, dash: "dash", shape: "hv" }),
       line("PV", data.pv, { color: "#1b2026", width: 1.8 }),
       line("Output", data.output, { color: "#68717b", width: 1.3 }, "y2", loop.output_unit),
+      ...(data.unconfirmed.some((value) => value !== null)
+        ? [line("Last confirmed by the device", data.unconfirmed, { color: "#b3170f", width: 2 }, "y2", loop.output_unit)]
+        : []),
     ],
     layout: {
       margin: { l: 60, r: 12, t: 26, b: 40 },
@@ -149,7 +152,7 @@ function figure(loop, data, span, width) {
         gridcolor: GRID,
       },
       yaxis: axis("PV", loop.unit, [...data.pv, ...data.setpoint], loop.pv_limits, [0.37, 1]),
-      yaxis2: axis("Output", loop.output_unit, data.output, loop.output_limits, [0, 0.31]),
+      yaxis2: axis("Output", loop.output_unit, [...data.output, ...data.unconfirmed], loop.output_limits, [0, 0.31]),
     },
   };
 }
