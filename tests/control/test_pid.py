@@ -195,3 +195,45 @@ def test_a_gain_change_at_a_limit_moves_the_bias_no_more_than_it_must(before, kp
     assert pid.step(120, 20) == 100
     pid.gains = Gains(kp=kp)
     assert run(pid, [(120, 20), (120, 120)]) == [100, bias]
+
+
+@pytest.mark.parametrize("size", [30, -30])
+def test_a_feedforward_step_arrives_whole_at_the_speed_of_the_rate_limit(size):
+    pid = PID(Gains(kp=1, ti=2), 0.5, LIMITS, rate_limit=5, output=40)
+    pid.step(140, 140)
+    outputs = run(pid, [(140, 140, size)] * 14)
+    assert outputs == pytest.approx([40 + size * min(k / 12, 1) for k in range(1, 15)]) and pid.i == 40
+
+
+@given(integrating, st.just(math.inf) | st.floats(0.1, 100), st.floats(-1e6, 1e6), st.floats(-500, 500))
+def test_a_feedforward_spike_leaves_no_trace_in_the_integral(gains, rate, spike, offset):
+    pid = PID(gains, DT, LIMITS, rate_limit=rate, output=40)
+    pid.step(50, 50, offset)
+    before = pid.i
+    run(pid, [(50, 50, offset + spike)] * 3 + [(50, 50, offset)])
+    assert pid.i == pytest.approx(before, abs=1e-9)
+
+
+@pytest.mark.parametrize("error", [0.0, 0.1])
+def test_noise_that_the_rate_limit_clips_does_not_disturb_the_integral(error):
+    pvs = np.random.default_rng(0).normal(50 - error, 0.5, 4000).tolist()
+    free, limited = (PID(Gains(kp=3, ti=20, b=0.5), DT, LIMITS, rate_limit=rate, output=40) for rate in (math.inf, 1))
+    for pid in (free, limited):
+        run(pid, [(50, 50)] + [(50, pv) for pv in pvs])
+    assert limited.i == pytest.approx(free.i, abs=0.15)
+
+
+def test_new_gains_do_not_cancel_what_the_rate_limit_has_yet_to_let_through():
+    pid = PID(Gains(kp=1, ti=100), 1, LIMITS, rate_limit=5, output=40)
+    run(pid, [(50, 50, 0), (50, 50, 30)])
+    pid.gains = Gains(kp=2, ti=100)
+    assert run(pid, [(50, 50, 30)] * 6)[-1] == 70
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize("feedforward", [0, 25])
+def test_a_weighted_setpoint_that_is_lowered_at_a_limit_leaves_no_windup(sign, feedforward):
+    pid = PID(Gains(kp=10, ti=1000, b=0.25), DT, (-100, 100), output=0)
+    run(pid, [(sign * 200, sign * 200, 0), (sign * 200, sign * 200, feedforward)])
+    assert run(pid, [(sign * 100, 0, feedforward)] * 2)[-1] == sign * 100
+    assert pid.i + feedforward - 7.5 * sign * 100 == pytest.approx(sign * 100)  # the output at no error

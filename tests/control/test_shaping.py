@@ -1,11 +1,12 @@
 import math
+import random
 from itertools import groupby
 
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from loopwright.control.shaping import LowPass, TimeProportioner
+from loopwright.control.shaping import LowPass, RateLimiter, TimeProportioner
 
 
 @given(st.floats(0, 1), st.integers(0, 5), st.integers(0, 5))
@@ -34,3 +35,20 @@ def test_the_filter_starts_at_its_first_sample_and_goes_by_the_time_that_has_pas
     lag = LowPass(2.0)
     assert lag.step(10, 0.5) == 10
     assert [lag.step(20, elapsed) for elapsed in (0.5, 1.5)][-1] == pytest.approx(20 - 10 / math.e)
+
+
+def test_a_duty_of_zero_ends_the_pulse_and_forgets_what_was_carried_over():
+    pulses = TimeProportioner(10, 0, 0)
+    duties = [0.84, 0.84, 0.0] + [0.84] * 7 + [0.24] * 10
+    assert [tick for tick, duty in enumerate(duties) if pulses.step(duty, tick)] == [0, 1, 10, 11]
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_the_rate_limiter_is_blocked_by_a_real_move_at_once_and_by_noise_hardly_ever(sign):
+    limiter, noise = RateLimiter(0.1), random.Random(0)
+    assert (limiter.step(0, sign * 0.3, 2), limiter.blocked) == (sign * 0.2, sign)
+    assert (limiter.step(0, -sign * 0.3, 2), limiter.blocked) == (-sign * 0.2, -sign)
+    assert (limiter.step(0, sign * 0.2, 2), limiter.blocked) == (sign * 0.2, 0)
+    blocked = [limiter.step(0, noise.gauss(0, 1), 1) and abs(limiter.blocked) for _ in range(3000)]
+    assert sum(blocked[100:]) < 0.02 * 2900
+    assert (limiter.step(0, sign * 8, 1), limiter.blocked) == (sign * 0.1, sign)

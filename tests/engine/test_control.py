@@ -183,7 +183,7 @@ def test_the_outer_loop_tracks_an_inner_loop_in_manual_and_returns_without_a_bum
 
 
 def test_the_outer_loop_does_not_wind_up_against_a_saturated_inner_loop():
-    bench = Cascade()
+    bench = Cascade(inner={"safety": {"no_response": "alarm"}})
     bench.supply = 0.37
     bench.run(900)
     assert bench.inner.output == 100

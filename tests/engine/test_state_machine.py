@@ -25,9 +25,9 @@ Seen = namedtuple("Seen", "tick law gains working output integral")
 
 
 class Plant(RuleBasedStateMachine):
-    @initialize(spec=configurations(), late=st.sampled_from([None, None, "plc", "io"]))
-    def power_up(self, spec, late):
-        self.plant = RandomPlant(spec)
+    @initialize(data=configurations(), late=st.sampled_from([None, None, "plc", "io"]))
+    def power_up(self, data, late):
+        self.plant = RandomPlant(data)
         if late:
             self.plant.links[late].state = "silent"
         self._start()
@@ -235,22 +235,23 @@ class Plant(RuleBasedStateMachine):
             loop.tick, law, loop.gains, working, loop.output, pid and (pid.i, pid._i_before, pid._error)
         )
         driving = loop.state in (State.MANUAL, State.AUTO, State.TUNING)
+        if pid and math.isnan(working):  # it has had no good reading to start from
+            self.seen[loop] = self.seen[loop]._replace(law=None)
+            return
         if not before or not driving or loop.source.forced:
             return
         elapsed = (loop.tick - before.tick) * spec.dt
         if before.law is law:
             assert abs(loop.output - before.output) <= spec.rate_limit * elapsed + TINY
-        if not pid or math.isnan(working):
-            self.seen[loop] = self.seen[loop]._replace(law=None) if pid else self.seen[loop]
+        if not pid:
             return
         if before.law is not law:  # a start: from the output in force, with the setpoint on its way from the PV
-            self.auto_since[loop] = loop.tick
             assert pid.output == pytest.approx(law.output)
             assert working == loop.inputs.filtered_pv or law.output in spec.output_limits
         elif spec.setpoint_ramp < math.inf:
             step = min(abs(loop.setpoint - before.working), spec.setpoint_ramp * elapsed)
             assert abs(working - before.working) == pytest.approx(step)
-        elif loop.tick - self.auto_since.setdefault(loop, loop.tick) > TRANSFER_SAMPLES:
+        elif loop.tick - self.auto_since.setdefault(law, loop.tick) > TRANSFER_SAMPLES:
             assert working == loop.setpoint
         if before.law is law and before.gains == loop.gains:
             self._the_integral_only_integrates(loop, pid, before)
@@ -272,4 +273,4 @@ class Plant(RuleBasedStateMachine):
 
 
 TestPlant = Plant.TestCase
-TestPlant.settings = settings(max_examples=120, stateful_step_count=25)
+TestPlant.settings = settings(max_examples=200, stateful_step_count=25)

@@ -120,6 +120,13 @@ class Bench:
             self.run(self._step)
         return self.clock() - start
 
+    def skip(self, seconds):
+        """Let so long pass without a scan, as an overrun does, and run the one scan that follows."""
+        self.clock.now += seconds
+        for scanner in self.engine.scanners.values():
+            scanner.scan(round(self.clock.now * 1e9))
+        self.clock.now += self._step
+
     def change(self, loop=None, **changes):
         self.engine.command(Change(loop or self.loop.spec.name, **changes))
 

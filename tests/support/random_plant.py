@@ -64,13 +64,14 @@ def configurations(draw):
     tables = {f"loop{level}": draw(loops(level, depth)) for level in range(depth)}
     data = config(tables | {"bystander": BYSTANDER}, ["plc", "io", "other"])
     data["links"]["plc"]["heartbeat"] = {"address": HEARTBEAT[1]}
-    return Config.model_validate(data).spec
+    return data
 
 
 class RandomPlant:
     """A chain of lags with noisy sensors. `sensors` replaces a loop's readings, by its level."""
 
-    def __init__(self, spec):
+    def __init__(self, data):
+        spec = Config.model_validate(data).spec
         self.spec, self.clock, self._random = spec, VirtualClock(), random.Random(0)
         self.specs = [loop for name, loop in spec.loops.items() if name != "bystander"]
         self.links = {name: Memory(self.clock) for name in ("plc", "io", "other")}

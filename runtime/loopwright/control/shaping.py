@@ -3,7 +3,7 @@
 import math
 
 JITTER_SAMPLES = 32  # over which the size of the noise is averaged
-JITTER_MARGIN = 16  # on white noise this comes to nearly four standard deviations
+JITTER_MARGIN = 16  # on white noise this comes to between three and four standard deviations
 
 
 class RateLimiter:
