@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint bench mutation
 
 demo: .venv/runnable
 	$(BIN)/loopwright demo
@@ -17,6 +17,16 @@ lint: .venv/installed
 
 bench: .venv/installed
 	$(BIN)/python benchmarks/runtime
+
+# mutmut wants the package at the top of its folder, so it works on a copy. tests/mutation.cfg has its settings.
+mutation: .venv/installed
+	$(BIN)/pip install --quiet 'mutmut>=3.10'
+	rm -rf build/mutation && mkdir -p build/mutation
+	cp -r runtime/loopwright tests build/mutation/
+	cp tests/mutation.cfg build/mutation/setup.cfg
+	cd build/mutation && ../../$(BIN)/mutmut run > run.log && ../../$(BIN)/mutmut results --all true > results.txt
+	awk '{ all++ } /killed|timeout/ { killed++; next } { print } \
+	  END { printf "%d of %d mutants killed\n", killed, all; exit killed < 0.9 * all }' build/mutation/results.txt
 
 # The demo needs the product alone, without the tools and peers of the tests.
 .venv/runnable: pyproject.toml

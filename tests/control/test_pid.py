@@ -142,6 +142,7 @@ def test_the_terms_and_the_feedforward_add_up_to_the_output():
 
 
 @pytest.mark.parametrize("gains", [Gains(0.8), Gains(0.8, td=0.5), Gains(0.6, 3), Gains(0.9, 2.5, 0.6, 1.4, 1.2)])
+@pytest.mark.long
 def test_the_unsaturated_loop_is_the_one_that_python_control_computes(gains):
     import control
 

@@ -137,6 +137,7 @@ def test_a_position_that_is_slightly_off_leaves_no_error():
     assert bench.run(600)[-1] == pytest.approx(145, abs=0.01)
 
 
+@pytest.mark.long
 def test_an_on_off_output_holds_the_setpoint_with_pulses_of_at_least_their_minimum():
     output = {"table": "coil", "type": None, "period": 5.0, "min_on": 1.0, "min_off": 1.0}
     bench = Bench(oven(sample_time=0.25, output=output), drive=lambda values: 100 * values["coil", 0], step=0.25)

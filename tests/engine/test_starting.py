@@ -158,6 +158,7 @@ def kettle(output=0.0, pv=20):
 
 @pytest.mark.parametrize("b", [1.0, 0.4])
 @pytest.mark.parametrize("how", ["start", "acknowledge", "auto"])
+@pytest.mark.long
 def test_a_start_far_from_the_setpoint_is_as_quick_as_a_setpoint_change(how, b):
     gains = {"kp": 5.0, "ti": 900.0, "b": b}
     stepped = Bench(oven(setpoint=20.0, gains=gains), process=kettle())

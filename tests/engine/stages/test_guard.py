@@ -173,6 +173,7 @@ def test_a_device_that_starts_late_is_waited_for():
         pytest.param(lambda: (20 + 0.002 * k for k in range(10**6)), id="warmed a little by the casing"),
     ],
 )
+@pytest.mark.long
 def test_a_sensor_that_does_not_answer_full_power_trips_the_loop(sensor, td):
     bench = running(oven(gains={"td": td}, safety={"resume": True}))
     bench.plc.values[PV] = sensor().__next__
@@ -188,12 +189,14 @@ def test_a_cooler_whose_pv_does_not_fall_trips_the_loop():
     assert "stayed at 100 % for 160 s" in bench.loop.trip.text
 
 
+@pytest.mark.long
 def test_a_healthy_quantised_pv_that_sits_still_for_three_hours_does_not_trip():
     bench = Bench(process=oven_process(resolution=1.0))
     bench.run(3 * 3600)
     assert {sample[2] for sample in bench.engine.samples} == {140} and not bench.loop.trip
 
 
+@pytest.mark.long
 def test_a_long_warm_up_at_full_power_with_the_door_opened_does_not_trip():
     from loopwright_sim import LinearPlant, Process
 
@@ -214,6 +217,7 @@ def test_a_heater_that_is_off_and_cannot_cool_its_oven_does_not_trip():
 
 
 @pytest.mark.parametrize("pattern", ["x..", "x.", "x..x."])
+@pytest.mark.long
 def test_control_goes_on_over_a_link_that_loses_every_few_scans(pattern):
     bench = running()
     bench.change(setpoint=80.0)

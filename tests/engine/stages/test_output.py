@@ -126,6 +126,7 @@ def test_a_switch_that_cannot_be_reached_is_shown_as_fully_on_or_off(seconds, ap
 
 @pytest.mark.parametrize("rate", [0.2, 1.0])
 @pytest.mark.parametrize("hold", [1, 5])
+@pytest.mark.long
 def test_noise_behind_a_rate_limit_neither_moves_the_pv_nor_keeps_a_load_from_being_rejected(rate, hold):
     bench, noise = Bench(oven(gains={"kp": 2.0, "b": 0.5}, output={"rate_limit": rate})), random.Random(0)
     errors = (error for _ in range(9999) for error in [noise.gauss(0, 1.0)] * hold)
@@ -136,6 +137,7 @@ def test_noise_behind_a_rate_limit_neither_moves_the_pv_nor_keeps_a_load_from_be
 
 
 @pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.long
 def test_a_slow_rate_limit_does_not_wind_the_integral_up(sign):
     def overshoot(rate):
         bench = Bench(oven(output={"rate_limit": rate}))

@@ -77,6 +77,7 @@ def test_an_output_that_leaves_its_limit_only_briefly_is_still_watched(seconds, 
     assert bool(bench.loop.trip) is trips
 
 
+@pytest.mark.long
 def test_a_slow_floor_is_not_tripped():
     floor = Process(LinearPlant([0.27], [7.5e8, 92_000, 1], 900, output=26, pv=19), output=26, resolution=0.1)
     loop = oven(sample_time=60.0, setpoint=21.0, gains={"kp": 40.0, "ti": 40_000.0})
