@@ -7,8 +7,9 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 
 from support.commands import PATIENCE, started, wait_for
+from support.file_link import configure
 from support.peers import require
-from support.web import ODD_NAME, ODD_UNIT, TOKEN, Client, serving
+from support.web import ODD_NAME, ODD_UNIT, TOKEN, Client, serving, started_instance
 
 expect.set_options(timeout=1000 * PATIENCE)
 
@@ -150,3 +151,21 @@ def test_no_control_is_offered_before_it_works(page, web):
     page.unroute("**/api/loops/oven")
     expect(button(page, "Manual")).to_be_visible()
     expect(page.get_by_role("heading", level=1)).to_be_focused()
+
+
+def test_page_and_metrics_tell_an_output_that_the_device_has_not_confirmed(page, tmp_path):
+    with started_instance(configure(tmp_path)) as instance, serving(instance) as web:
+        page.goto(web.url)
+        expect(part(page, "output")).to_have_text("40.0 %")
+        expect(part(page, "applied")).to_be_hidden()
+        (tmp_path / "cut").touch()
+        expect(part(page, "alarms")).to_contain_text("THE SAFE OUTPUT IS NOT CONFIRMED")
+        expect(part(page, "output")).to_have_text("3.0 %")
+        expect(part(page, "applied")).to_have_text("Last confirmed: 40.0 %")
+        expect(part(page, "trend")).to_contain_text("Last confirmed by the device")
+        metrics = web("GET", "/metrics").body.decode()
+        assert 'loopwright_applied{loop="oven",unit="%"} 40.0' in metrics
+        assert 'loopwright_confirmed{loop="oven"} 0.0' in metrics
+        (tmp_path / "cut").unlink()
+        expect(part(page, "applied")).to_be_hidden()
+        expect(part(page, "alarmPanel")).to_be_hidden()

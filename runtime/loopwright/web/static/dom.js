@@ -66,7 +66,7 @@ export function showLoop(parts, loop, now) {
   const [output, applied] = [loop.output, loop.applied].map((value) => amount(value, loop.output_unit, decimalsFor(loop.output_limits, 0)));
   const doubtful = !loop.confirmed && loop.output !== null;
   write(parts.output, output);
-  write(parts.applied, doubtful ? `Not confirmed: ${loop.applied === null ? "unknown" : applied} on the device` : "");
+  write(parts.applied, !doubtful ? "" : loop.applied === null ? "Not confirmed" : `Last confirmed: ${applied}`);
   parts.applied.hidden = !doubtful;
   showBar(parts.pvBar, loop.pv_limits, loop.pv, loop.setpoint);
   showBar(parts.outputBar, loop.output_limits, doubtful ? loop.applied : loop.output);
