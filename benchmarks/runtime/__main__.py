@@ -10,6 +10,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # as the loopwright command 
 sys.path += [str(Path(__file__).parents[2] / folder) for folder in ("tests", "benchmarks")]
 
 import cost
+import devices
 import endurance
 import lateness
 
@@ -20,6 +21,7 @@ BENCHMARKS = {
     "lateness": lateness.wake_ups,
     "pages": lateness.with_pages,
     "scale": endurance.many_loops,
+    "devices": devices.many_devices,
     "safe": endurance.time_to_safe,
     "soak-virtual": endurance.virtual_soak,
     "soak": endurance.real_soak,

@@ -103,6 +103,14 @@ def rtu_server(device_id):
         yield host
 
 
+@contextmanager
+def slow_devices(count, reply_time):
+    """The ports of so many TCP devices, whose registers all read as 400."""
+    command = build("slow_devices"), str(count), str(round(reply_time * 1e6))
+    with _running(*command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as process:
+        yield [int(port) for port in process.stdout.readline().split()]
+
+
 def mbpoll(target, table, address, *values, count=1, device_id=1):
     """Write `values`, or read `count` of them. `target` is a TCP port or a path; `table` is as in "4:float".
 
