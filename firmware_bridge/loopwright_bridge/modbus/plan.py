@@ -1,14 +1,13 @@
 """Which points share a request, and what has been learnt of the ranges that a device refuses."""
 
+from array import array
 from bisect import bisect_right, insort
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import cached_property
 
 from pymodbus.pdu.utils import pack_bitstring
 
 from loopwright_bridge import codec
-from loopwright_bridge.modbus.request import Request, read_request
+from loopwright_bridge.modbus.request import read_request
 from loopwright_bridge.point import Point, Table
 
 BIT_TABLES = ("coil", "discrete")
@@ -23,41 +22,43 @@ def span(point: Point) -> Span:
     return point.table, point.address, point.address + (1 if point.table in BIT_TABLES else codec.width(point.type))
 
 
-@dataclass(frozen=True)
 class Block:
     """The points of one request, in the order of their addresses."""
 
-    members: Sequence[Member]
+    __slots__ = (
+        "_encoders",
+        "address",
+        "count",
+        "decoders",
+        "function",
+        "members",
+        "parts",
+        "read",
+        "table",
+        "trusted",
+    )
 
-    @cached_property
-    def table(self) -> Table:
-        return self.members[0][1].table
+    def __init__(self, members: Sequence[Member]) -> None:
+        self.members = members
+        self.table, self.address = members[0][1].table, members[0][1].address
+        self.count = max(span(point)[2] for _, point in members) - self.address
+        self.read = read_request(_READ_FUNCTIONS[self.table], self.address, self.count)
+        # For each point: its place, and the function and offset that take its value from a reply to `read`
+        self.decoders = tuple((index, *self._decoder(point)) for index, point in members)
+        self._encoders = tuple((index, encoder(point)) for index, point in members)
+        self.trusted = False  # its read has been answered, and found right
+        self.parts: Sequence[Block] = ()  # in which it is read until then
+        self.function = 0  # with which it is written, once that has been chosen
 
-    @cached_property
-    def address(self) -> int:
-        return self.members[0][1].address
+    def encode(self, values: Sequence[float]) -> bytes:
+        """The data of a write, or `ValueError`."""
+        data = b""
+        for index, encode in self._encoders:
+            data += encode(values[index])
+        return pack_bitstring(list(map(bool, array("H", data)))) if self.table == "coil" else data
 
-    @cached_property
-    def count(self) -> int:
-        return max(span(point)[2] for _, point in self.members) - self.address
-
-    @cached_property
-    def read(self) -> Request:
-        return read_request(_READ_FUNCTIONS[self.table], self.address, self.count)
-
-    @cached_property
-    def decoders(self) -> list[tuple[int, codec.Decoder, int]]:
-        """For each point: its place, and the function and offset that take its value from a reply to `read`."""
-        if self.table in BIT_TABLES:
-            return [(index, _bit, 16 + point.address - self.address) for index, point in self.members]
-        return [
-            (index, codec.decoder(point.type, point.order), 2 + 2 * (point.address - self.address))
-            for index, point in self.members
-        ]
-
-    @cached_property
     def runs(self) -> list["Block"]:
-        """Parted wherever an address is unused."""
+        """Parted wherever an address is unused. Empty if none is."""
         runs: list[list[Member]] = []
         end = -1
         for member in self.members:
@@ -65,16 +66,7 @@ class Block:
                 runs.append([])
             runs[-1].append(member)
             end = max(end, span(member[1])[2])
-        return [Block(run) for run in runs]
-
-    @cached_property
-    def _encoders(self) -> list[tuple[int, codec.Encoder]]:
-        return [(index, encoder(point)) for index, point in self.members]
-
-    def encode(self, values: Sequence[float]) -> bytes:
-        """The data of a write, or `ValueError`."""
-        parts = [encode(values[index]) for index, encode in self._encoders]
-        return pack_bitstring([any(part) for part in parts]) if self.table == "coil" else b"".join(parts)
+        return [Block(run) for run in runs] if runs[1:] else []
 
     def halves(self) -> tuple["Block", "Block"] | None:
         """Parted at the widest gap, the likeliest to be refused, and else in the middle. None for a single value."""
@@ -84,6 +76,11 @@ class Block:
             return None
         at = max(places, key=lambda at: (spans[at][1] - spans[at - 1][2], -abs(2 * at - len(spans))))
         return Block(self.members[:at]), Block(self.members[at:])
+
+    def _decoder(self, point: Point) -> tuple[codec.Decoder, int]:
+        if self.table in BIT_TABLES:
+            return _bit, 16 + point.address - self.address
+        return codec.decoder(point.type, point.order), 2 + 2 * (point.address - self.address)
 
 
 def encoder(point: Point) -> codec.Encoder:
@@ -101,19 +98,26 @@ class Planner:
     negative where values overlap.
     """
 
+    __slots__ = ("_cuts", "_fits", "_last_plan", "_last_points", "_lasting_cuts", "_plans")
+
     def __init__(self, fits: Callable[[Table, int, int], bool]) -> None:
         self._fits = fits
         self._cuts: list[Span] = []
         self._lasting_cuts: list[Span] = []
-        self._plans: dict[tuple[Point, ...], list[Block]] = {}
+        self._plans: dict[tuple[Point, ...], Sequence[Block]] = {}
+        self._last_points: tuple[Point, ...] | None = None  # most devices are asked for the same tuple in every scan
+        self._last_plan: Sequence[Block] = ()
 
-    def plan(self, points: Sequence[Point]) -> list[Block]:
+    def plan(self, points: Sequence[Point]) -> Sequence[Block]:
+        if points is self._last_points:
+            return self._last_plan
         key = tuple(points)
         plan = self._plans.get(key)
         if plan is None:
             if len(self._plans) >= _CACHED_PLANS:
                 del self._plans[next(iter(self._plans))]
             plan = self._plans[key] = self._group(key)
+        self._last_points, self._last_plan = key, plan
         return plan
 
     def cut_before(self, block: Block, lasting: bool = False) -> None:
@@ -122,14 +126,18 @@ class Planner:
         insort(self._cuts, place)
         if lasting:
             insort(self._lasting_cuts, place)
-        self._plans.clear()
+        self.replan()
 
     def forget(self) -> None:
-        if self._cuts != self._lasting_cuts:
-            self._cuts = self._lasting_cuts.copy()
-            self._plans.clear()
+        self._cuts = self._lasting_cuts.copy()
+        self.replan()
 
-    def _group(self, points: Sequence[Point]) -> list[Block]:
+    def replan(self) -> None:
+        """Drop the blocks, and what has been noted on them."""
+        self._plans.clear()
+        self._last_points = None
+
+    def _group(self, points: Sequence[Point]) -> Sequence[Block]:
         groups: list[list[Member]] = []
         section, start, end = None, 0, 0
         for place, index in sorted((span(point), index) for index, point in enumerate(points)):
@@ -140,4 +148,4 @@ class Planner:
                 section, start, end = here, address, after
             groups[-1].append((index, points[index]))
             end = max(end, after)
-        return [Block(members) for members in groups]
+        return tuple(map(Block, groups))

@@ -1,7 +1,7 @@
 """Requests, each with the shape of the reply that belongs to it, and what a device means by an exception reply."""
 
+from dataclasses import dataclass
 from functools import lru_cache
-from typing import NamedTuple
 
 from pymodbus.pdu import DecodePDU, ModbusPDU
 from pymodbus.pdu import bit_message as bits
@@ -35,7 +35,8 @@ _READ_REQUESTS: dict[int, type[ModbusPDU]] = {
 CODER = DecodePDU(is_server=False)
 
 
-class Request(NamedTuple):
+@dataclass(slots=True)
+class Request:
     """`pdu` is sent. The reply that belongs to it is `size` bytes long and begins with `prefix`."""
 
     pdu: bytes
@@ -51,7 +52,7 @@ class Request(NamedTuple):
         return int.from_bytes(self.pdu[1:3])
 
     @property
-    def count(self) -> int:  # type: ignore[override]
+    def count(self) -> int:
         return 1 if self.function in (5, 6) else int.from_bytes(self.pdu[3:5])
 
     def __str__(self) -> str:
@@ -77,6 +78,7 @@ class Refusal(LinkError):
         super().__init__(f"{device} refused {request}: {meaning} (exception {self.code}, reply {show(reply)})")
 
 
+@lru_cache(maxsize=4096)  # devices of one kind then share theirs
 def read_request(function: int, address: int, count: int) -> Request:
     size = (count + 7) // 8 if function in (1, 2) else 2 * count
     return Request(_pdu(_READ_REQUESTS[function](address=address, count=count)), bytes((function, size)), 2 + size)

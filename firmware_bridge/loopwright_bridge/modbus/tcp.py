@@ -1,18 +1,18 @@
 """Modbus TCP: each reply carries the transaction id of its request."""
 
+import struct
 from dataclasses import dataclass
 from time import monotonic
 
-from pymodbus.framer import FramerSocket
-
 from loopwright_bridge.link import LinkDown, LinkError
-from loopwright_bridge.modbus.request import CODER, Request, show
+from loopwright_bridge.modbus.request import Request, show
 from loopwright_bridge.modbus.transport import Pacing, Silence
 from loopwright_bridge.tcp_stream import TcpStream
 from loopwright_bridge.waiting import sleep_until
 
 _HEADER = 7  # transaction id, protocol id and length, of two bytes each, and the device
-_FRAMER = FramerSocket(CODER)
+_SHORTEST, _LONGEST = 3, 255  # of that length, which counts from the device
+_pack_header, _unpack_header = struct.Struct(">HHHB").pack, struct.Struct(">HHH").unpack_from
 
 
 @dataclass(slots=True)
@@ -29,14 +29,17 @@ class Transaction:
 class TcpTransport:
     """`exchange` is `send`, `listen` and `conclude`. A `Gateway` uses those three to keep several requests open."""
 
+    __slots__ = ("_buffer", "_pacing", "_pauses", "_silence", "_stream", "_transaction", "unanswered")
+
     max_gap = 125  # a round trip costs more than any number of registers
 
     def __init__(self, host: str, port: int = 502, pacing: Pacing | None = None) -> None:
         self._stream, self._pacing = TcpStream(host, port), pacing or Pacing()
+        self._pauses = any(self._pacing.pauses.values())
         self._silence = Silence()
         self._transaction = 0
         self._buffer = b""  # outlives a time-out, so that a reply split across one does not cost the next request
-        self.unanswered: dict[bytes, Transaction] = {}  # by their ids, until they are concluded
+        self.unanswered: dict[int, Transaction] = {}  # by their ids, until they are concluded
 
     def __str__(self) -> str:
         return str(self._stream)
@@ -56,24 +59,36 @@ class TcpTransport:
         return self.conclude(transaction)
 
     def send(self, device: int, request: Request, timeout: float) -> Transaction:
-        if pause := self._pacing.turn_to(device):
+        if self._pauses and (pause := self._pacing.turn_to(device)):
             sleep_until(self._pacing.heard_at + pause)
-        self._transaction = _FRAMER.next_transaction_id(self._transaction)
-        sent = _FRAMER.encode(request.pdu, device, self._transaction)
+        self._transaction = self._transaction % 0xFFFF + 1
+        sent = _pack_header(self._transaction, 0, len(request.pdu) + 1, device) + request.pdu
         transaction = Transaction(device, request, sent, timeout, monotonic() + timeout)
         self._stream.send(sent, transaction.deadline)
-        self.unanswered[sent[:2]] = transaction
+        self.unanswered[self._transaction] = transaction
         return transaction
 
     def listen(self, transaction: Transaction, until: float) -> None:
         """Give each frame that comes to its transaction, until this one has its own."""
         while not transaction.frame and (data := self._stream.receive(until)):
-            self._pacing.heard_at = monotonic()
+            if self._pauses:
+                self._pacing.heard_at = monotonic()
             transaction.heard = data
-            self._buffer += data
-            while len(self._buffer) >= _HEADER and (frame := self._next_frame()):
-                if owner := self.unanswered.pop(frame[:2], None):  # otherwise it is late, or a duplicate
-                    owner.frame = frame
+            buffer = self._buffer + data
+            while len(buffer) >= _HEADER:
+                # pymodbus's own decoder would log here, inside a scan, and would wait for a frame of any length.
+                number, protocol, length = _unpack_header(buffer)
+                if protocol or not _SHORTEST <= length <= _LONGEST:
+                    raise LinkDown(
+                        f"{self} sent {show(buffer)}, which is not a Modbus TCP frame. "
+                        "If it is a gateway that passes serial frames on as they are, use RTU over TCP."
+                    )
+                if len(buffer) < (end := _HEADER - 1 + length):
+                    break
+                if owner := self.unanswered.pop(number, None):  # otherwise it is late, or a duplicate
+                    owner.frame = buffer[:end]
+                buffer = buffer[end:]
+            self._buffer = buffer
 
     def conclude(self, transaction: Transaction) -> bytes:
         """The PDU that answered it; otherwise `LinkError`."""
@@ -91,7 +106,7 @@ class TcpTransport:
         )
 
     def _missed(self, transaction: Transaction) -> LinkError:
-        self.unanswered.pop(transaction.sent[:2], None)
+        self.unanswered.pop(int.from_bytes(transaction.sent[:2]), None)
         self._pacing.heard_at = monotonic()  # its reply may be about to come
         message = (
             f"device {transaction.device} at {self} did not answer {transaction.request} within "
@@ -101,18 +116,3 @@ class TcpTransport:
             self._silence.reset()
             return LinkError(f"{message}, received only {show(transaction.heard)})")
         return self._silence.error(transaction.device, f"{message})")
-
-    def _next_frame(self) -> bytes:
-        """The frame at the start of the buffer, taken out of it; or nothing, if it is not whole yet."""
-        buffer = self._buffer
-        # pymodbus's own decoder would log here, inside a scan, and would wait for a frame of any length.
-        if buffer[2:5] != b"\0\0\0" or buffer[5] < 3:
-            raise LinkDown(
-                f"{self} sent {show(buffer)}, which is not a Modbus TCP frame. "
-                "If it is a gateway that passes serial frames on as they are, use RTU over TCP."
-            )
-        end = _HEADER - 1 + buffer[5]
-        if len(buffer) < end:
-            return b""
-        self._buffer = buffer[end:]
-        return buffer[:end]

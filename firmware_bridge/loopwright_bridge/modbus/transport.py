@@ -52,6 +52,8 @@ class Silence:
     Behind a gateway, absent devices are no reason to drop those that answer: all of them have to be silent.
     """
 
+    __slots__ = ("_count", "_devices", "_silent")
+
     def __init__(self) -> None:
         self._devices: set[int] = set()
         self._silent: set[int] = set()

@@ -38,7 +38,7 @@ def together(*jobs):
 
 
 def missed(link, timeout):
-    with no_reply_needed(link, timeout), pytest.raises(LinkError, match="did not answer") as raised:
+    with no_reply_needed(link._reader, timeout), pytest.raises(LinkError, match="did not answer") as raised:
         link.read(PV)
     assert raised.type is LinkError
 

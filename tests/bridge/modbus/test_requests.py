@@ -251,7 +251,7 @@ def test_plans_do_not_pile_up(line):
     link = line.link()
     for address in range(1000):
         link.write(holding(address), [0])
-    assert len(link._writes._plans) < 100
+    assert len(link._writer._planner._plans) < 100
 
 
 @pytest.mark.parametrize("options", [{"write_function": 5}, {"device_id": 256}, {"device_id": -1}])

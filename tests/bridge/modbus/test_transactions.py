@@ -270,7 +270,7 @@ def test_one_device_is_not_credited_with_the_late_reply_of_another(line):
 
 def test_tcp_ids_run_round(monkeypatch):
     line = make("tcp", monkeypatch)
-    link, line.transport._transaction = line.link(), 64990
+    link, line.transport._transaction = line.link(), 65000
     assert [link.read([A])[0] for _ in range(600)] == [111] * 600
 
 
