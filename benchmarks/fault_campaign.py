@@ -12,13 +12,15 @@ sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
 from support import faults
 from support.faults_wire import KINDS
 
+AT_ONCE = 4  # they share one interpreter, and more would lengthen each other's recoveries
+
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--rounds", type=int, default=20, help="how often each fault leads a burst on each link")
     options = parser.parse_args()
-    with ThreadPoolExecutor(len(KINDS)) as pool:
+    with ThreadPoolExecutor(AT_ONCE) as pool:
         outcomes = list(pool.map(lambda kind: faults.run(kind, options.rounds, options.seed), KINDS))
 
     print("| link | faults | failed calls | trips | values checked | wrong | outside limits | unrecovered | recovery |")

@@ -42,7 +42,7 @@ def pid_step() -> Iterator[Row]:
 def modbus_scan() -> Iterator[Row]:
     with plant(1, 0.001) as (project, server):
         spec = project.config.spec
-        engine = Engine(spec, build_links(spec), lambda job: job())
+        engine = Engine(spec, build_links(spec))
         scanner, ours, peer = engine.scanners["plc"], [], []
         scanner.start(0)
         for _ in range(ROUNDS):

@@ -1,6 +1,7 @@
 """Byte streams whose every wait ends at a deadline on `time.monotonic`."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from time import monotonic
 from typing import Protocol
 
@@ -52,10 +53,8 @@ def lost(stream: Stream, cause: object) -> LinkDown:
 def send_all(watch: Watch, write: Callable[[bytes], int], data: bytes, deadline: float) -> None:
     """A miss is fatal to the connection: half a request may be out, with stale ones queued ahead of it."""
     while True:
-        try:  # noqa: SIM105 (`suppress` would cost more than the rest of this function)
+        with suppress(BlockingIOError):
             data = data[write(data) :]
-        except BlockingIOError:
-            pass
         if not data:
             return
         if monotonic() >= deadline or not watch.writable(deadline):

@@ -7,7 +7,7 @@ import struct
 import sys
 from contextlib import suppress
 from time import monotonic
-from typing import Any
+from typing import Any, NoReturn
 
 from loopwright_bridge.link import LinkDown
 from loopwright_bridge.stream import CHUNK, MAX_DISCARD_CHUNKS, lost, send_all, words
@@ -24,6 +24,8 @@ _CLOSED = "the device closed the connection"
 
 class TcpStream:
     """It sends each request at once."""
+
+    __slots__ = ("_socket", "_watch", "host", "port")
 
     networked = True
 
@@ -61,14 +63,19 @@ class TcpStream:
             _choose_ending(connection)
 
     def send(self, data: bytes, deadline: float) -> None:
-        connection = self._connected()
+        connection = self._socket or self._refuse()
         try:
-            send_all(self._watch, connection.send, data, deadline)
+            try:
+                sent = connection.send(data)
+            except BlockingIOError:
+                sent = 0
+            if sent != len(data):
+                send_all(self._watch, connection.send, data[sent:], deadline)
         except (OSError, ValueError) as error:
             raise lost(self, error) from error
 
     def receive(self, deadline: float) -> bytes:
-        connection = self._connected()
+        connection = self._socket or self._refuse()
         try:
             while monotonic() < deadline:
                 if self._watch.readable(deadline):
@@ -85,7 +92,7 @@ class TcpStream:
         return b""
 
     def discard(self) -> None:
-        connection = self._connected()
+        connection = self._socket or self._refuse()
         try:
             for _ in range(MAX_DISCARD_CHUNKS):
                 if not connection.recv(CHUNK):
@@ -95,10 +102,8 @@ class TcpStream:
         except OSError as error:
             raise lost(self, error) from error
 
-    def _connected(self) -> socket.socket:
-        if self._socket is None:
-            raise LinkDown(f"{self} is not connected")
-        return self._socket
+    def _refuse(self) -> NoReturn:
+        raise LinkDown(f"{self} is not connected")
 
     def _addresses(self) -> list[Any]:
         try:

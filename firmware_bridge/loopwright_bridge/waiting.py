@@ -15,8 +15,7 @@ from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future
 from contextlib import suppress
-from heapq import heapify, heappop, heappush
-from itertools import count
+from heapq import heappop, heappush
 from queue import Empty, SimpleQueue
 from time import monotonic, sleep
 from typing import Any, Generic, TypeVar
@@ -24,11 +23,9 @@ from typing import Any, Generic, TypeVar
 from greenlet import getcurrent, greenlet
 
 Item = TypeVar("Item")
-_Timer = tuple[float, int, "_Task"]  # the number keeps tasks with one deadline in the order in which they came
 
 _EPOLL_STEP = 0.001  # epoll rounds its time-out up to this
 _LONGEST_WAIT = 3600.0  # the system's calls do not take an infinite time
-_TIMERS_A_TASK = 8  # a wait that ends early leaves its timer behind; past this many, those are cleared out
 
 
 class Multiplexer:
@@ -38,8 +35,9 @@ class Multiplexer:
         self._selector = selectors.DefaultSelector()
         self._jobs: deque[Callable[[], None]] = deque()
         self._tasks = 0
-        self._timers: list[_Timer] = []
-        self._numbers = count()
+        # The tasks that wait for each deadline, as an ordered set, and those deadlines as a heap. Many tasks share one.
+        self._sleepers: dict[float, dict[_Task, None]] = {}
+        self._deadlines: list[float] = []
         self._filled: deque[Inbox[Any]] = deque()
         self._wake_up, self._woken = socket.socketpair()
         self._wake_up.setblocking(False)
@@ -65,10 +63,9 @@ class Multiplexer:
                 for _ in range(len(self._filled)):
                     if task := self._filled.popleft().task:
                         task.switch(True)
-                while self._timers and self._timers[0][0] <= now:
-                    timer = heappop(self._timers)
-                    if timer[2].timer is timer:
-                        timer[2].switch(False)
+                while self._deadlines and self._deadlines[0] <= now:
+                    for task in list(self._sleepers.pop(heappop(self._deadlines))):
+                        task.switch(False)
 
     def _start_jobs(self) -> int:
         while self._jobs:
@@ -77,13 +74,9 @@ class Multiplexer:
         return self._tasks
 
     def _select(self) -> list[tuple[selectors.SelectorKey, int]]:
-        timers = self._timers
-        if len(timers) > _TIMERS_A_TASK * self._tasks:
-            timers[:] = [timer for timer in timers if timer[2].timer is timer]
-            heapify(timers)
-        while timers[0][2].timer is not timers[0]:
-            heappop(timers)
-        left = min(timers[0][0] - monotonic(), _LONGEST_WAIT)
+        while not self._sleepers[self._deadlines[0]]:
+            del self._sleepers[heappop(self._deadlines)]
+        left = min(self._deadlines[0] - monotonic(), _LONGEST_WAIT)
         if left <= 0 or sys.platform != "linux":
             return self._selector.select(left)
         if left > 2 * _EPOLL_STEP:
@@ -93,17 +86,21 @@ class Multiplexer:
 
 
 class _Task(greenlet):
+    __slots__ = ("multiplexer",)
+
     def __init__(self, multiplexer: Multiplexer) -> None:
         super().__init__(self._work)
         self.multiplexer = multiplexer
-        self.timer: _Timer | None = None
 
     def suspend(self, deadline: float) -> bool:
         """True if something woke it before the deadline."""
-        self.timer = deadline, next(self.multiplexer._numbers), self
-        heappush(self.multiplexer._timers, self.timer)
+        multiplexer = self.multiplexer
+        if (sleepers := multiplexer._sleepers.get(deadline)) is None:
+            sleepers = multiplexer._sleepers[deadline] = {}
+            heappush(multiplexer._deadlines, deadline)
+        sleepers[self] = None
         woken: bool = self.parent.switch()  # type: ignore[union-attr]
-        self.timer = None
+        del sleepers[self]
         return woken
 
     def _work(self, job: Callable[[], None]) -> None:
@@ -113,7 +110,7 @@ class _Task(greenlet):
 
 def sleep_until(deadline: float) -> None:
     if (left := deadline - monotonic()) > 0:
-        if isinstance(task := getcurrent(), _Task):
+        if type(task := getcurrent()) is _Task:
             task.suspend(deadline)
         else:
             sleep(left)
@@ -121,7 +118,7 @@ def sleep_until(deadline: float) -> None:
 
 def aside(call: Callable[[], Item]) -> Item:
     """The result of a call that blocks in a way of its own. For a task, another thread makes it."""
-    if not isinstance(getcurrent(), _Task):
+    if type(getcurrent()) is not _Task:
         return call()
     done: Inbox[Future[Item]] = Inbox()
 
@@ -140,10 +137,12 @@ def aside(call: Callable[[], Item]) -> Item:
 class Watch:
     """Waits on one descriptor, for one caller at a time. Call `forget` before the descriptor is closed."""
 
+    __slots__ = ("_fd", "_multiplexer", "_poll", "task")
+
     def __init__(self, fd: int) -> None:
         self._fd = fd
         self.task: _Task | None = None
-        self._selector: selectors.BaseSelector | None = None  # it stays registered between waits, which is cheaper
+        self._multiplexer: Multiplexer | None = None  # it stays registered between waits, which is cheaper
         self._poll: Callable[[float], object] = lambda milliseconds: select.select([fd], [], [], milliseconds / 1000)[0]
         if sys.platform == "linux":  # elsewhere poll is missing, or does not work on terminals
             poller = select.poll()
@@ -151,62 +150,77 @@ class Watch:
             self._poll = poller.poll
 
     def readable(self, deadline: float) -> bool:
-        if isinstance(task := getcurrent(), _Task):
-            return self._suspend(task, selectors.EVENT_READ, deadline)
-        return bool(self._poll(max(deadline - monotonic(), 0) * 1000))
+        """A time-out comes up to a millisecond late."""
+        if type(task := getcurrent()) is not _Task:
+            return bool(self._poll(max(deadline - monotonic(), 0) * 1000))
+        if self._multiplexer is not task.multiplexer:
+            self._register(task.multiplexer, selectors.EVENT_READ)
+        self.task = task
+        ready = task.suspend((deadline // _EPOLL_STEP + 1) * _EPOLL_STEP)  # so that the waits of a burst share one
+        self.task = None
+        return ready
 
     def writable(self, deadline: float) -> bool:
-        if isinstance(task := getcurrent(), _Task):
-            self.forget()
-            try:
-                return self._suspend(task, selectors.EVENT_WRITE, deadline)
-            finally:
-                self.forget()
-        with selectors.DefaultSelector() as selector:
-            selector.register(self._fd, selectors.EVENT_WRITE)
-            return bool(selector.select(deadline - monotonic()))
-
-    def forget(self) -> None:
-        selector, self._selector = self._selector, None
-        if selector and selector.get_map():  # which is None once its multiplexer has ended
-            selector.unregister(self._fd)
-
-    def _suspend(self, task: _Task, event: int, deadline: float) -> bool:
-        if self._selector is not task.multiplexer._selector:
-            task.multiplexer._selector.register(self._fd, event, self)
-            self._selector = task.multiplexer._selector
+        if type(task := getcurrent()) is not _Task:
+            with selectors.DefaultSelector() as selector:
+                selector.register(self._fd, selectors.EVENT_WRITE)
+                return bool(selector.select(deadline - monotonic()))
+        self._register(task.multiplexer, selectors.EVENT_WRITE)
         self.task = task
         ready = task.suspend(deadline)
         self.task = None
+        self.forget()
         return ready
+
+    def forget(self) -> None:
+        multiplexer, self._multiplexer = self._multiplexer, None
+        if multiplexer and multiplexer._selector.get_map():  # which is None once it has ended
+            multiplexer._selector.unregister(self._fd)
+
+    def _register(self, multiplexer: Multiplexer, event: int) -> None:
+        self.forget()
+        multiplexer._selector.register(self._fd, event, self)
+        self._multiplexer = multiplexer
 
 
 class Inbox(Generic[Item]):
     """A queue with one reader. `put` takes no lock, so any thread or signal handler may call it."""
 
+    __slots__ = ("_bell", "_items", "task")
+
     def __init__(self) -> None:
-        self._items: SimpleQueue[Item] = SimpleQueue()
-        self.empty = self._items.empty
+        self._items: deque[Item] = deque()
+        self._bell: SimpleQueue[None] = SimpleQueue()  # for a reader that is a thread
         self.task: _Task | None = None
 
+    def __bool__(self) -> bool:
+        return bool(self._items)
+
     def put(self, item: Item) -> None:
-        self._items.put(item)
+        self._items.append(item)
+        if self._bell.empty():
+            self._bell.put(None)
         if task := self.task:
             task.multiplexer._filled.append(self)
             with suppress(OSError):  # it has been woken already, or has ended
                 task.multiplexer._wake_up.send(b"!")
 
-    def get(self, deadline: float = math.inf) -> Item:
-        """Raises `queue.Empty` at the deadline."""
-        if not isinstance(task := getcurrent(), _Task):
-            return self._items.get(timeout=None if deadline == math.inf else max(deadline - monotonic(), 0))
-        self.task = task
-        while self.empty() and task.suspend(deadline):
-            pass
-        self.task = None
-        if self.empty():
-            raise Empty
-        return self._items.get()
+    def wait(self, deadline: float) -> bool:
+        """True once there is an item, and False at the deadline."""
+        if type(task := getcurrent()) is _Task:
+            self.task = task
+            while not self._items and task.suspend(deadline):
+                pass
+            self.task = None
+        else:
+            while not self._items and (left := deadline - monotonic()) > 0:
+                with suppress(Empty):
+                    self._bell.get(timeout=min(left, _LONGEST_WAIT))
+        return bool(self._items)
+
+    def get(self) -> Item:
+        self.wait(math.inf)
+        return self._items.popleft()
 
 
 class Turns:

@@ -4,7 +4,6 @@ import socket
 import threading
 from contextlib import closing
 from functools import partial
-from queue import Empty
 from time import monotonic
 
 import pytest
@@ -121,27 +120,9 @@ def test_an_inbox_wakes_its_reader_from_another_thread(within):
     inbox, got = Inbox(), []
 
     def reader():
-        with pytest.raises(Empty):
-            inbox.get(monotonic() + 0.001)
+        assert not inbox.wait(monotonic() + 0.001)
         threading.Thread(target=lambda: [inbox.put(n) for n in range(500)]).start()
         got.extend(inbox.get() for _ in range(500))
 
     within(reader)
     assert got == list(range(500))
-
-
-def test_waits_that_end_early_leave_no_pile_of_timers():
-    ping, pong, sizes = Inbox(), Inbox(), []
-    multiplexer = Multiplexer()
-
-    def play(mine, other):
-        for _ in range(500):
-            other.put(None)
-            mine.get(monotonic() + 3600)
-            sizes.append(len(multiplexer._timers))
-
-    multiplexer.spawn(partial(sleep_until, monotonic() + 0.2))
-    multiplexer.spawn(partial(play, ping, pong))
-    multiplexer.spawn(partial(play, pong, ping))
-    multiplexer.run()
-    assert len(sizes) == 1000 and max(sizes) < 50

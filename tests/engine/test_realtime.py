@@ -9,7 +9,7 @@ from loopwright.engine import realtime
 from loopwright.engine.spec import RealtimeSpec
 realtime.LATENCY_DEVICE = sys.argv[1]
 {before}
-print(*realtime.apply(RealtimeSpec({options}), lines=1), sep="\\n")
+print(*realtime.apply(RealtimeSpec({options}), threads=1), sep="\\n")
 {after}
 """
 

@@ -88,6 +88,35 @@ def test_a_dead_device_leaves_the_others_on_its_line_running():
     assert bench.loop.state is State.AUTO and len(bench.plc.writes()) == 60
 
 
+def on_one_line(first, second):
+    bus = {"type": "modbus-rtu", "port": "/dev/ttyBUS"}
+    data = config(two_loops(pv={"link": "dead"}, output={"link": "dead"}))
+    data["loops"]["oven"]["sample_time"] = 0.1
+    bench = Bench(data=data | {"links": {first: bus, second: bus | {"device_id": 2}}})
+    bench.links["dead"].state = "silent"
+    bench.run(60)
+    return bench
+
+
+@pytest.mark.parametrize("order", [("plc", "dead"), ("dead", "plc")])
+def test_a_dead_neighbour_does_not_delay_the_reconnection_of_the_line(order):
+    bench = on_one_line(*order)
+    for link in bench.links.values():
+        link.state = "unplugged"
+    bench.run(2)
+    bench.plc.state, bench.links["dead"].state, bench.plc.log = "up", "silent", []
+    bench.run(1)
+    assert bench.plc.writes().count(40) >= 5
+
+
+@pytest.mark.parametrize("order", [("plc", "dead"), ("dead", "plc")])
+def test_the_safe_value_of_a_healthy_device_goes_before_that_of_a_dead_neighbour(order):
+    bench = on_one_line(*order)
+    bench.plc.log = bench.links["dead"].log = log = []
+    unsafe = bench.engine.scanner_of("oven").finish({"oven": 0.0, "other": 0.0}, bench.clock())
+    assert list(unsafe) == ["other"] and [kind for _, kind, _ in log] == ["write", "missed"]
+
+
 def test_any_exception_from_a_users_link_is_a_lost_link_and_not_a_crash():
     bench = Bench()
     bench.run(2)

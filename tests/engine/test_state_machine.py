@@ -2,6 +2,7 @@
 
 import math
 from collections import namedtuple
+from dataclasses import astuple
 
 import pytest
 from hypothesis import settings
@@ -125,7 +126,9 @@ class Plant(RuleBasedStateMachine):
         self.driven = self.held_by_trip = False
         self.reachable_since = self.started_at = self.plant.clock.now
         self.at_low_since = None
-        self.switched_at = -math.inf
+        self.switched_at = self.written_at = -math.inf
+        self.lost_at = self.steady_since = self.started_at - TINY
+        self.last_state = self.last_written = None
         self.seen, self.strikes, self.auto_since = {}, dict.fromkeys(self.plant.loops, 0), {}
 
     def _name(self, level):
@@ -154,10 +157,14 @@ class Plant(RuleBasedStateMachine):
             self.reachable_since = min(self.reachable_since, plant.clock.now)
         self._nothing_is_unguarded(samples, before, writes)
         self._a_trip_wins(samples)
+        if plant.plc.state == "unplugged" and plant.plc.log:
+            self.lost_at = plant.clock.now
         if "loop0" in samples:
             self._what_is_shown_is_true(samples["loop0"], writes)
             if plant.specs[0].pulses:
                 self._pulses_end_in_time(was_on)
+        if writes:
+            self.last_written, self.written_at = writes[-1], plant.clock.now
         for loop, (_, earlier_trip) in zip(plant.loops, before, strict=True):
             if loop.spec.name in samples:
                 self._the_law_is_kept(loop)
@@ -169,7 +176,9 @@ class Plant(RuleBasedStateMachine):
     def _what_is_shown_is_true(self, sample, writes):
         plant, loop = self.plant, self.plant.loops[0]
         *_, output, applied, confirmed = sample
-        if loop.state not in (State.WAITING, State.TRIPPED) or loop.output_stage.forced:
+        if loop.spec.on_change:
+            self._only_changes_are_written(output, confirmed, writes)
+        elif loop.state not in (State.WAITING, State.TRIPPED) or loop.output_stage.forced:
             assert confirmed == bool(writes)
         if loop.spec.pulses and confirmed:
             assert applied not in (0, 100) or applied == plant.held or not self._may_switch()
@@ -179,6 +188,22 @@ class Plant(RuleBasedStateMachine):
             assert output == pytest.approx(plant.held, abs=0.051) and 0 <= plant.held <= 100
         if loop.trip and loop.spec.safe is not None and plant.held != pytest.approx(loop.spec.safe):
             assert not confirmed and Cause.UNCONFIRMED in loop.alarms.active
+
+    def _only_changes_are_written(self, output, confirmed, writes):
+        plant, loop = self.plant, self.plant.loops[0]
+        (deadband, refresh), now = astuple(loop.spec.on_change), plant.clock.now
+        in_charge = loop.state not in (State.WAITING, State.TRIPPED) or loop.output_stage.forced
+        if writes and self.steady_since < min(now - 3 * MAX_BACKOFF, self.written_at) and loop.state is self.last_state:
+            assert writes[-1] != self.last_written or now - self.written_at >= refresh - TINY
+        if loop.state is not self.last_state or self.reachable_since == math.inf or plant.engine.devices["plc"].fault:
+            self.steady_since = now
+        if confirmed and in_charge and not writes:
+            assert self.written_at > self.lost_at, "it is written again after the link was lost"
+            assert now - self.written_at < refresh
+        if confirmed and in_charge and not loop.spec.pulses:
+            exact = loop.state is not State.AUTO or output in (0, 100)
+            assert output == pytest.approx(plant.held, abs=0.051 + (0 if exact else deadband))
+        self.last_state = loop.state
 
     def _a_trip_wins(self, samples):
         plant = self.plant

@@ -1,9 +1,9 @@
 """The fault campaign: the real engine, in real time, against devices that misbehave. docs/modbus.md has the method."""
 
-import threading
 from collections import Counter, deque
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from queue import SimpleQueue
 from random import Random
 from time import monotonic, monotonic_ns, sleep
 
@@ -12,9 +12,10 @@ from loopwright.engine.assembly import Engine
 from loopwright.engine.links import build_links
 from loopwright.engine.messages import State
 from loopwright.engine.pacer import Pacer
-from loopwright.engine.shutdown import Shutdown
+from loopwright.engine.threads import LineThreads
 from loopwright_bridge import LinkError
-from support.faults_wire import ADDRESSES, OUTAGES, TIMEOUT, Wire, faults_of
+from support.bench import merged
+from support.faults_wire import ABSENT, ADDRESSES, DEAF_FOR, OUTAGES, REST, TIMEOUT, Wire, faults_of
 
 LIMITS = (10, 90)
 SAMPLE_TIME = 0.01
@@ -66,7 +67,7 @@ class Witness:
             self._check("wrote", round(value), [self._probe(point).output])
 
     def _probe(self, point):
-        return self._probes[point.address == ADDRESSES[1] or point.channel in ("A1", "D6")]
+        return self._probes[point.address > 0 or point.channel in ("A1", "D6")]
 
     def _call(self, method, *arguments):
         try:
@@ -119,6 +120,7 @@ def run(kind, rounds, seed):
                 outcome.unrecovered.append(burst)
         if not outcome.unrecovered:  # a short campaign may not have let the loops get as far as their limits
             _wait(lambda: min(wire.probes[0].outputs) <= LIMITS[0] and max(wire.probes[0].outputs) >= LIMITS[1])
+    outcome.wrong += wire.unheard
     outcome.outputs = [output for probe in wire.probes for output in probe.outputs]
     return outcome
 
@@ -136,24 +138,39 @@ def _wait(condition):
 def _controlling(wire, outcome):
     """Run two loops over the wire. Yields a function that waits until both are in auto and scanning without error."""
     spec = Config.model_validate(_configuration(wire)).spec
-    witness = Witness(build_links(spec)["wire"], wire.probes, outcome)
-    engine = Engine(spec, {"wire": witness}, lambda job: threading.Thread(target=job, daemon=True).start())
-    (scanner,) = engine.scanners.values()
-    shutdown = Shutdown(engine)
-    pacer = Pacer(scanner, 0.0, deque(), lambda now: None, shutdown.finish_line)
-    scanner.start(monotonic_ns())
-    pacer.start()
+    links, threads, endings = build_links(spec), LineThreads(spec), SimpleQueue()
+    witnesses = {name: Witness(link, wire.probes, outcome) for name, link in links.items() if name != "absent"}
+    engine = Engine(spec, links | witnesses, threads.start)
+    loops = [loop for name, loop in engine.loops.items() if name != "absent"]
+
+    def end(scanner, failure):
+        scanner.line.close()
+        endings.put(failure)
+
+    pacers = []
+    for line, scanner in engine.scanners.items():
+        pacers.append(Pacer(scanner, 0.0, deque(), lambda now: None, end, line in threads.shared))
+        scanner.start(monotonic_ns())
+        threads.start(line, pacers[-1].run)
 
     def recovered():
-        witness.clean = 0
-        return _wait(lambda: witness.clean >= CLEAN_CALLS and {x.state for x in engine.loops.values()} == {State.AUTO})
+        for witness in witnesses.values():
+            witness.clean = 0
+        return _wait(
+            lambda: (
+                min(witness.clean for witness in witnesses.values()) >= CLEAN_CALLS
+                and {loop.state for loop in loops} == {State.AUTO}
+            )
+        )
 
     try:
         yield recovered
     finally:
-        pacer.stop()
-        pacer.join()
-    assert not shutdown.wait(0), shutdown.stop_scans([], []).cause
+        for pacer in pacers:
+            pacer.stop()
+        failures = [endings.get() for _ in pacers]
+        threads.close()
+    assert not any(failures), failures
     outcome.trips = sum(event.kind == "trip" for event in engine.events)
 
 
@@ -162,21 +179,27 @@ def _configuration(wire):
         link = {"type": "modbus-tcp" if wire.kind == "tcp" else "modbus-rtu-tcp", "host": "127.0.0.1"}
         link["port"] = wire.port.port
     else:
-        link = {"type": "serial" if wire.kind == "serial" else "modbus-rtu", "port": wire.port.path, "baudrate": 115200}
-    if wire.kind == "rtu-echo":
-        link["local_echo"] = True
-    loops = {}
+        link = {"type": {"serial": "serial", "ascii": "modbus-ascii"}.get(wire.kind, "modbus-rtu")}
+        link |= {"port": wire.port.path, "baudrate": 115200}
+    keys = {"rtu-echo": {"local_echo": True}, "resting": {"pause": REST}, "deaf": {"connect_delay": 1.5 * DEAF_FOR}}
+    link |= {"timeout": TIMEOUT} | keys.get(wire.quirk or wire.kind, {})
+    links, loops = {}, {}
     for n, probe in enumerate(wire.probes):
+        name = f"wire{n}" if wire.quirk == "shared" else "wire"
+        links[name] = link | ({"device_id": 1 + n} if wire.quirk == "shared" else {})
         if wire.kind == "serial":
             pv, output = {"channel": f"A{n}"}, {"channel": f"D{5 + n}"}
         else:
-            pv, output = {"table": "input", "address": ADDRESSES[n]}, {"address": ADDRESSES[n]}
+            pv, output = {"table": "input", "address": wire.inputs[n]}, {"address": ADDRESSES[n]}
         loops[f"loop{n}"] = {
             "sample_time": SAMPLE_TIME,
             "setpoint": probe.lowest + probe.SPAN / 2,
             "gains": {"kp": 0.4, "ti": 0.5},  # the jumps of the PV take the output to both of its limits
-            "pv": {"link": "wire", **pv},
-            "output": {"link": "wire", **output, "limits": list(LIMITS), "safe": LIMITS[0]},
+            "pv": {"link": name, **pv},
+            "output": {"link": name, **output, "limits": list(LIMITS), "safe": LIMITS[0]},
             "safety": {"timeout": TRIP_AFTER, "resume": True, "response_time": 1e6},
         }
-    return {"links": {"wire": link | {"timeout": TIMEOUT}}, "loops": loops}
+    if wire.quirk in ("neighbour", "shared"):
+        links["absent"] = link | {"device_id": ABSENT}
+        loops["absent"] = merged(loops["loop0"], {"pv": {"link": "absent"}, "output": {"link": "absent"}})
+    return {"links": links, "loops": loops}

@@ -14,8 +14,14 @@ from loopwright_sim.serial_board import SerialBoard
 from support.faults_device import Device, reframe, unframe
 
 TIMEOUT = 0.05  # of the links; short, because most faults cost one
-KINDS = ("tcp", "rtu", "rtu-echo", "gateway", "serial")
+# Devices with a quirk, which they have on top of all the faults, and the kind of link that each is on
+QUIRKS = {"resting": "rtu", "neighbour": "rtu", "deaf": "tcp", "shifting": "tcp", "shared": "tcp"}
+KINDS = ("tcp", "rtu", "rtu-echo", "ascii", "gateway", "serial", *QUIRKS)
+REST = 0.004  # after each reply, for "resting"
+DEAF_FOR = 0.03  # after connecting, for "deaf", which hangs up at a request in that time
+ABSENT, STRANGER = 9, 77  # device ids: one that is switched off, and one whose reply nobody asked for
 ADDRESSES = (0, 300)  # too far apart for one request, and so two whose RTU replies look alike
+SHIFTED = (0, 2)  # the inputs of "shifting", which leaves the one between them out of a read
 _REPLY_FAULTS = ("unheard", "dropped", "late", "duplicated", "split", "truncated", "corrupted", "echoed", "noise")
 OUTAGES = ("reset", "unplugged")
 
@@ -45,15 +51,18 @@ class Probe:
 
 
 class ProbedDevice(Device):
-    def __init__(self, probes):
+    def __init__(self, probes, inputs):
         super().__init__()
+        self._inputs = dict(zip(inputs, probes, strict=True))
         self.probes = dict(zip(ADDRESSES, probes, strict=True))
         self.tables["holding"].update({address: probe.output for address, probe in self.probes.items()})
         self.store = lambda address, value: self.probes[address].write(value) or value
 
     def answer(self, pdu):
-        if pdu[0] == 4 and (address := int.from_bytes(pdu[1:3])) in self.probes:
-            self.tables["input"][address] = self.probes[address].read()
+        if pdu[0] == 4:
+            start, count = struct.unpack_from(">HH", pdu, 1)
+            readings = [probe.read() for at, probe in self._inputs.items() if start <= at < start + count]
+            self.tables["input"].update(zip(range(start, start + count), readings + [0] * count, strict=False))
         return super().answer(pdu)
 
 
@@ -64,7 +73,7 @@ class Socket:
         self.respond, self._thread = respond, None
         self._reserved = self._bound(0)  # keeps the port ours while nothing listens on it
         self.port = self._reserved.getsockname()[1]
-        self.resetting = False
+        self.resetting, self.connected_at = False, 0.0
 
     def __enter__(self):
         self.plug()
@@ -99,7 +108,7 @@ class Socket:
             try:
                 if listener in ready:
                     _abort(client)
-                    client = listener.accept()[0]
+                    client, self.connected_at = listener.accept()[0], monotonic()
                     client.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
                     continue
                 data = client.recv(4096) if ready else b""
@@ -124,15 +133,19 @@ class Wire:
     """A device with two probes. Each request takes the next name in `pending`, and suffers that fault."""
 
     def __init__(self, kind, random):
-        self.kind, self.random = kind, random
-        self.framing = {"tcp": "tcp", "serial": "lines"}.get(kind, "rtu")
+        self.quirk, self.random = kind if kind in QUIRKS else None, random
+        self.kind = kind = QUIRKS.get(kind, kind)
+        self.framing = {"tcp": "tcp", "serial": "lines", "ascii": "ascii"}.get(kind, "rtu")
+        self.inputs = SHIFTED if self.quirk == "shifting" else ADDRESSES
+        self.unheard = []  # the requests that its quirk has cost, and should not have
+        self._ready_at, self._awaits_reply = 0.0, False
         self.probes = [Probe(0), Probe(512)]
         self.pending, self.outbox = deque(), deque()
         self.deaf_until, self._restart, self._partial = 0.0, False, b""
         if kind == "serial":
             self._board = SerialBoard(self.probes, pv_range=(0, 1023), output_range=(0, 255))
         else:
-            self._device = ProbedDevice(self.probes)
+            self._device = ProbedDevice(self.probes, self.inputs)
         self.port = (Socket if kind in ("tcp", "gateway") else Pty)(self._respond)
 
     @property
@@ -157,6 +170,10 @@ class Wire:
                     probe.outputs.pop()  # the board let go of its outputs; nobody wrote that
             self._partial += data
             while request := self._next_request():
+                if self.framing != "lines" and not self._hears(request, now):
+                    continue
+                if not (self.pending or self.outbox):  # a spoilt reply may cross the next request
+                    self._ready_at = now + REST
                 for delay, part in self._spoil(request, self.pending[0] if self.pending else None):
                     self.outbox.append((now + delay, now + (PATIENCE - 1) * TIMEOUT, part))
                 if self.pending:
@@ -168,9 +185,23 @@ class Wire:
                 due += part
         return due
 
+    def _hears(self, request, now):
+        device_id, swallowed = unframe(self.framing, request)[0], self._awaits_reply
+        # As libmodbus does, it takes the frame after a request for a neighbour for that neighbour's reply.
+        self._awaits_reply = self.quirk == "neighbour" and device_id == ABSENT and not swallowed
+        if self.quirk == "deaf" and now < self.port.connected_at + DEAF_FOR:
+            self._partial = b""
+            raise ConnectionResetError
+        if device_id in (0, ABSENT):
+            return False
+        if swallowed or (self.quirk == "resting" and now < self._ready_at):
+            self.unheard.append(f"{request.hex(' ')} was not heard")
+            return False
+        return True
+
     def _next_request(self):
         data = self._partial
-        if self.framing == "lines":
+        if self.framing in ("lines", "ascii"):
             size = data.find(b"\n") + 1
         elif len(data) < 8:
             size = 0
@@ -196,13 +227,13 @@ class Wire:
             return [(0, reframe(self.framing, request, refusal))]
         if fault == "foreign":  # a sound reply from another device, with another value
             pdu = unframe(self.framing, self._answer(request))[1]
-            return [(0, reframe(self.framing, request, pdu[:-1] + bytes((pdu[-1] ^ 0x55,)), device_id=2))]
+            return [(0, reframe(self.framing, request, pdu[:-1] + bytes((pdu[-1] ^ 0x55,)), STRANGER))]
         reply = self._answer(request)
         if fault is None:
             return [(0, reply)]
         cut, lateness = random.randrange(1, len(reply)), random.uniform(1.1, 3.0) * TIMEOUT
         # RTU has nothing by which to tell a duplicate that comes after the next request.
-        repeat = [(0, reply * 2)] if self.framing == "rtu" else [(0, reply), (random.choice([0, lateness / 4]), reply)]
+        repeat = [(0, reply), (0 if self.framing in ("rtu", "ascii") else random.choice([0, lateness / 4]), reply)]
         return {
             "dropped": [],
             "late": [(lateness, reply)],
@@ -215,9 +246,12 @@ class Wire:
         }[fault]
 
     def corrupt(self, reply):
-        """Flip up to three bits. Modbus TCP has no checksum over the values of a read, so those are spared."""
+        """Flip up to three bits. Modbus TCP has no checksum over the values of a read, so those are spared.
+
+        In ASCII it is one bit, since two can cancel in the LRC.
+        """
         size = 9 if self.framing == "tcp" and reply[7] <= 4 else len(reply)
         spoilt = bytearray(reply)
-        for bit in self.random.sample(range(8 * size), self.random.randint(1, 3)):
+        for bit in self.random.sample(range(8 * size), 1 if self.framing == "ascii" else self.random.randint(1, 3)):
             spoilt[bit // 8] ^= 1 << bit % 8
         return bytes(spoilt)

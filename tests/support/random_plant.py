@@ -55,6 +55,9 @@ def loops(draw, level, depth):
     else:
         output |= point(0, **({"type": "int16", "scale": 0.1} if kind == "whole" else {}))
         loop["position"] = point(4, "input") if kind == "valve" else None
+    if kind != "cascade" and draw(st.sampled_from([False, False, True])):
+        output |= {"write": "on-change", "refresh": draw(maybe(20.0))}
+        output["deadband"] = None if kind == "pulses" else draw(maybe(0.0, 8.0))
     return merged(loop | {"output": merged(output, {})}, {})
 
 

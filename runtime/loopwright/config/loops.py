@@ -7,12 +7,12 @@ from pydantic import Field, model_validator
 from loopwright.config.base import Fault, Positive, Section
 from loopwright.config.points import (
     FeedforwardConfig,
+    InputConfig,
     InterlockConfig,
     OutputConfig,
-    Place,
     PositionConfig,
     PVConfig,
-    Scaled,
+    ScaledInputConfig,
 )
 from loopwright.config.tuning import GainsConfig, TuneConfig
 
@@ -37,8 +37,8 @@ class LoopConfig(Section):
     feedforward: FeedforwardConfig | None = None
     position: PositionConfig | None = None
     interlock: InterlockConfig | None = None
-    remote_setpoint: Scaled | None = None
-    remote_mode: Place | None = None
+    remote_setpoint: ScaledInputConfig | None = None
+    remote_mode: InputConfig | None = None
     safety: SafetyConfig = Field(default_factory=SafetyConfig)
     tune: TuneConfig | None = None
 

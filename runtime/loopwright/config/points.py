@@ -1,18 +1,27 @@
 """The tables that name a value on a device."""
 
 import math
+from contextlib import suppress
+from dataclasses import replace
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
 from loopwright.config.base import Fault, Limits, NonNegative, Pair, Positive, Section
-from loopwright.engine.spec import Signal
+from loopwright.engine.spec import UNLIMITED, Signal
 from loopwright_bridge import Point, codec
 from loopwright_bridge.point import DataType, Order, Table
 
 MODBUS_KEYS = ("table", "address", "reference", "type", "order")
 BIT_TABLES = ("coil", "discrete")
 _REFERENCED: dict[int, Table] = {0: "coil", 1: "discrete", 3: "input", 4: "holding"}
+_UNSIGNED: dict[DataType, DataType] = {
+    "bool": "uint16",
+    "int16": "uint16",
+    "uint16": "uint16",
+    "int32": "uint32",
+    "uint32": "uint32",
+}
 
 
 def split_reference(reference: int) -> tuple[Table, int]:
@@ -103,7 +112,8 @@ class Scaled(Place):
         return self
 
     def signal(self, link: str, point: Point) -> Signal:
-        return Signal(link, point, *self._scaling(), whole=not point.type.startswith("float"))
+        scale, offset = self._scaling()
+        return replace(super().signal(link, point), scale=scale, offset=offset, whole="float" not in point.type)
 
     def _scaling(self) -> tuple[float, float]:
         if self.raw is None or self.range is None:
@@ -112,18 +122,69 @@ class Scaled(Place):
         return scale, self.range[0] - scale * self.raw[0]
 
 
+class Bit(Place):
+    """A point that may be one bit of a register."""
+
+    bit: Annotated[int, Field(ge=0, le=31)] | None = None
+
+    def modbus_point(self) -> Point:
+        point = super().modbus_point()
+        if self.bit is None:
+            return point
+        if point.table in BIT_TABLES:
+            raise Fault(f"the {point.table} table holds single bits, each with an address of its own", "bit")
+        if point.type not in _UNSIGNED:
+            raise Fault(f"a {point.type} has no bits to pick; use an integer type", "bit")
+        if self.bit >= 16 * codec.width(point.type):
+            raise Fault('a register has the bits 0 to 15; for a pair of them, add type = "uint32"', "bit")
+        return replace(point, type=_UNSIGNED[point.type])
+
+    def signal(self, link: str, point: Point) -> Signal:
+        return replace(super().signal(link, point), bit=self.bit)
+
+
+class Read(Place):
+    """A point that is read, with the raw values by which its device says that it has none."""
+
+    invalid: Annotated[list[float], Field(max_length=100)] = Field(default_factory=list)
+
+    def signal(self, link: str, point: Point) -> Signal:
+        return replace(super().signal(link, point), invalid=frozenset(_as_read(code, point) for code in self.invalid))
+
+
+def _as_read(code: float, point: Point) -> float:
+    """A manual may give a code with or without a sign, as 0x8000 or -32768; and a float32 rounds it."""
+    wrap = 0 if point.type == "bool" or "float" in point.type else 1 << 16 * codec.width(point.type)
+    if "float" in point.type or (code == round(code) and -wrap / 2 <= code < max(wrap, 2)):
+        for same_bits in (code, code - wrap, code + wrap):
+            with suppress(ValueError):
+                return codec.decode(codec.encode(same_bits, point.type), point.type)
+    raise Fault(f"{point.type} cannot hold {code:.10g}; these values are raw, as the device gives them", "invalid")
+
+
+class InputConfig(Read, Bit):
+    limits: Limits | None = None
+
+    def signal(self, link: str, point: Point) -> Signal:
+        return replace(super().signal(link, point), limits=self.limits or UNLIMITED)
+
+
+class ScaledInputConfig(InputConfig, Scaled):
+    pass
+
+
 def _safe(value: Any) -> Any:
     if value != "hold" and (type(value) not in (int, float) or not abs(value) < 1e308):
         raise ValueError(f'expected a number or "hold", not {value!r:.60}')
     return value
 
 
-class PVConfig(Scaled):
-    limits: Limits | None = None
+class PVConfig(Read, Bit, Scaled):
+    limits: Limits | None = None  # a PV outside them is no bad reading, but trips the loop
     filter: NonNegative = 0.0
 
 
-class OutputConfig(Scaled):
+class OutputConfig(Read, Scaled):
     loop: str | None = None
     limits: Limits
     safe: Annotated[float | Literal["hold"], BeforeValidator(_safe)]
@@ -131,6 +192,9 @@ class OutputConfig(Scaled):
     period: Positive | None = None
     min_on: NonNegative = 0.0
     min_off: NonNegative = 0.0
+    write: Literal["always", "on-change"] = "always"
+    deadband: NonNegative | None = None
+    refresh: Positive | None = None
 
     @model_validator(mode="before")
     @classmethod
@@ -150,7 +214,13 @@ class OutputConfig(Scaled):
             raise Fault("does not apply to an output that is another loop's setpoint", min(extra))
         if self.period is None and (extra := given & {"min_on", "min_off"}):
             raise Fault("applies only to an on/off output, which has a period", min(extra))
+        if self.write == "always" and (extra := given & {"deadband", "refresh"}):
+            raise Fault('applies only with write = "on-change"', min(extra))
+        if self.deadband and self.deadband >= high - low:
+            raise Fault(f"must be less than the span of the limits, {high - low:g}", "deadband")
         if self.period is not None:
+            if self.deadband is not None:
+                raise Fault("an on/off output is written at each switching, and has no dead band", "deadband")
             if extra := given & {"scale", "offset", "raw", "range"}:
                 raise Fault("an on/off output is written as 0 and 1, and is not scaled", min(extra))
             if self.safe not in self.limits:
@@ -160,15 +230,15 @@ class OutputConfig(Scaled):
         return self
 
 
-class FeedforwardConfig(Scaled):
+class FeedforwardConfig(ScaledInputConfig):
     gain: float
 
 
-class PositionConfig(Scaled):
+class PositionConfig(ScaledInputConfig):
     tolerance: NonNegative | None = None
 
 
-class InterlockConfig(Place):
+class InterlockConfig(InputConfig):
     trip_when: bool
 
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 from loopwright.config.base import Fault, suggestion
-from loopwright.config.links import WIRE_KEYS, LinkConfig
+from loopwright.config.links import MULTIDROP, WIRE_KEYS, LinkConfig
 from loopwright.config.loops import LoopConfig
 from loopwright.config.points import OutputConfig, Place
 from loopwright.engine.spec import (
@@ -16,6 +16,7 @@ from loopwright.engine.spec import (
     LinkSpec,
     LoopSpec,
     Mode,
+    OnChange,
     Pulses,
     RealtimeSpec,
     SafetySpec,
@@ -27,6 +28,7 @@ from loopwright_bridge import codec
 DROPOUT = 5.0  # seconds that are ridden through: enough for a reconnection, or for a board to boot
 MISSED_SCANS = 3  # but never fewer than this many sample times
 POSITION_TOLERANCE = 0.05  # of the output's span; a healthy valve is calibrated better than this
+DEADBAND = 0.01  # of the output's span, with write = "on-change"; more than the noise of a well-filtered loop
 MAX_CASCADE = 8
 
 
@@ -69,18 +71,26 @@ class _Wiring:
             if place := getattr(loop, key):
                 with _under(key):
                     inputs[key] = self._signal(place.link, place, False, key if key in ("pv", "position") else None)[0]
+        if remote := inputs.get("remote_setpoint"):
+            inputs["remote_setpoint"] = _within(remote, loop.pv.limits or UNLIMITED)
         with _under("output"):
             target = self._output(name, output) if output.loop is None else self._inner(name, output.loop, output)
             pulses = _pulses(output, dt)
         tolerance = loop.position.tolerance if loop.position else 0.0
         span = output.limits[1] - output.limits[0]
+        on_change, deadband = None, 0.0
+        if output.write == "on-change":
+            deadband = 0.0 if pulses else DEADBAND * span if output.deadband is None else output.deadband
+            on_change = OnChange(deadband, output.refresh or math.inf)
+        used = [self._links[signal.link] for signal in (*inputs.values(), target) if isinstance(signal, Signal)]
+        dropout = DROPOUT + max(link.connect_delay or 0.0 for link in used)
         return LoopSpec(
             name=name,
             dt=dt,
             output=target,
             output_limits=output.limits,
             safe=None if output.safe == "hold" else output.safe,
-            safety=replace(SafetySpec(**dict(safety)), timeout=safety.timeout or max(DROPOUT, MISSED_SCANS * dt)),
+            safety=replace(SafetySpec(**dict(safety)), timeout=safety.timeout or max(dropout, MISSED_SCANS * dt)),
             setpoint=loop.setpoint,
             gains=loop.gains.build() if loop.gains else None,
             mode=Mode.MANUAL if loop.restart == "manual" else Mode.AUTO,
@@ -91,8 +101,9 @@ class _Wiring:
             setpoint_ramp=loop.setpoint_ramp or math.inf,
             rate_limit=output.rate_limit or math.inf,
             pulses=pulses,
+            on_change=on_change,
             feedforward_gain=loop.feedforward.gain if loop.feedforward else 0.0,
-            position_tolerance=POSITION_TOLERANCE * span if tolerance is None else tolerance,
+            position_tolerance=deadband + (POSITION_TOLERANCE * span if tolerance is None else tolerance),
             interlock_trips_when=loop.interlock.trip_when if loop.interlock else True,
             **inputs,
         )
@@ -201,11 +212,18 @@ class _Wiring:
         if first_name == name:
             return
         first = self._links[first_name]
-        if "rtu" not in link.type:
+        if link.type not in MULTIDROP:
             raise Fault(f"links.{first_name} already uses this port", "port")
         for key in WIRE_KEYS:
             if link.settings.get(key, link.type) != first.settings.get(key, first.type):
                 raise Fault(f"must be the same as for links.{first_name}, which is on the same line", key)
+
+
+def _within(setpoint: Signal, pv_limits: tuple[float, float]) -> Signal:
+    low, high = max(setpoint.limits[0], pv_limits[0]), min(setpoint.limits[1], pv_limits[1])
+    if low > high:
+        raise Fault(f"must overlap pv.limits, {pv_limits[0]:g} to {pv_limits[1]:g}", "remote_setpoint", "limits")
+    return replace(setpoint, limits=(low, high))
 
 
 def _pulses(output: OutputConfig, dt: float) -> Pulses | None:

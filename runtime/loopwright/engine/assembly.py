@@ -4,10 +4,10 @@ import math
 from collections import deque
 from collections.abc import Callable, Mapping
 
-from loopwright.engine.device import Device, Line
+from loopwright.engine.device import Device, Line, StartJob
 from loopwright.engine.loop import Loop
 from loopwright.engine.messages import Event, Sample
-from loopwright.engine.points import Output
+from loopwright.engine.points import Output, SparedOutput
 from loopwright.engine.scanner import Heartbeat, Scanner
 from loopwright.engine.spec import LoopSpec, Signal, Spec
 from loopwright.engine.stages.cascade import Cascade
@@ -21,10 +21,14 @@ MAX_SAMPLES = 100_000
 MAX_EVENTS = 20_000
 
 
+def at_once(line: str, job: Callable[[], None]) -> None:
+    job()
+
+
 class Engine:
     """A loop is scanned by the line that carries its output. `start_job` runs a reconnection outside the scan."""
 
-    def __init__(self, spec: Spec, links: Mapping[str, Link], start_job: Callable[[Callable[[], None]], None]) -> None:
+    def __init__(self, spec: Spec, links: Mapping[str, Link], start_job: StartJob = at_once) -> None:
         self.spec = spec
         self.samples: deque[Sample] = deque(maxlen=MAX_SAMPLES)
         self.events: deque[Event] = deque(maxlen=MAX_EVENTS)
@@ -36,7 +40,8 @@ class Engine:
                 self.scanners[link.line] = Scanner(Line(link.line, start_job), self.samples)
             device = self.devices[name] = Device(name, links[name], self.scanners[link.line].line, self.events.append)
             if link.heartbeat:
-                heartbeat = Heartbeat(device, Output(device.backlog, link.heartbeat, (0, 1)), self.events.append)
+                counter = Output(device.backlog, link.heartbeat, (0, 1))
+                heartbeat = Heartbeat(device, counter, link.heartbeat_period, self.events.append)
                 self.scanners[link.line].rate(link.heartbeat_period).heartbeats.append(heartbeat)
             for parked in link.parked:
                 self._point(parked, Inputs(parked)).force(parked.safe, 0)
@@ -82,7 +87,8 @@ class Engine:
     def _point(self, spec: LoopSpec, inputs: Inputs) -> Analogue:
         assert isinstance(spec.output, Signal)
         backlog = self.devices[spec.output.link].backlog
+        where = backlog, spec.output, (0, 1) if spec.pulses else spec.output_limits
+        point = SparedOutput(*where, spec.on_change) if spec.on_change else Output(*where)
         if spec.pulses:
-            return Pulsed(Output(backlog, spec.output, (0, 1)), spec, spec.pulses)
-        point = Output(backlog, spec.output, spec.output_limits)
+            return Pulsed(point, spec, spec.pulses)
         return Valve(point, spec, inputs.points["position"]) if spec.position else Analogue(point, spec)

@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
-from numbers import Number
-from typing import Any
+from functools import lru_cache
 
+from loopwright.engine.link_calls import LINK_FAILURES, as_number, close_quietly, is_lost, read_all, words
+from loopwright.engine.links import notices
 from loopwright.engine.messages import Emit, Event, LinkStatus
 from loopwright.engine.points import Backlog, Input, Output
 from loopwright_bridge import Link, LinkDown, LinkError, Point, WriteRefused
@@ -17,11 +17,11 @@ BACKOFF_SHARE = 0.25
 MAX_BACKOFF = 2.0  # which is also the longest that a safe value waits once its link is back
 MIN_RECONNECT = 0.05  # keeps a fast loop from hammering a port that refuses at once
 READ_BACK_TRIES = 3  # a device may be busy once; after that, its output cannot be read
-LINK_FAILURES = (Exception, SystemExit)  # a library under a user's link may try to end the program
-MAX_FAULT = 500  # characters
+
+StartJob = Callable[[str, Callable[[], None]], None]  # for the line of that name
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class Batch:
     """What one device reads and writes in one scan."""
 
@@ -30,10 +30,16 @@ class Batch:
     input_points: tuple[Point, ...]
     outputs: tuple[Output, ...]
     output_points: tuple[Point, ...]
+    spared: bool  # some of the outputs are written only when they change
 
 
 class Device:
     """A link and its health. Whatever the link returns or raises ends here, as a fault of this device or of a point."""
+
+    __slots__ = (
+        "_announced", "_emit", "_failing_since", "_notices", "_unanswered_polls", "backlog", "errors", "fault", "line",
+        "link", "name", "retry_at",
+    )  # fmt: skip
 
     def __init__(self, name: str, link: Link, line: "Line", emit: Emit) -> None:
         self.name, self.link, self.line, self._emit = name, link, line, emit
@@ -43,11 +49,13 @@ class Device:
         self.errors = 0
         self._failing_since: float | None = None
         self._announced = False
-        line.devices.append(self)
+        self._unanswered_polls = 0
+        self._notices = notices(link)
+        line.devices += (self,)
 
     @property
     def status(self) -> LinkStatus:
-        return LinkStatus(not self.fault, self.fault, self.errors)
+        return _status(self.fault, self.errors)
 
     def read(self, now: float, points: tuple[Point, ...], inputs: tuple[Input, ...]) -> None:
         values = None
@@ -58,17 +66,18 @@ class Device:
                 self.fail(now, error)
         if values is None:
             for source in inputs:
-                source.fault, source.unreachable = f"link {self.name}: {self.fault}", True
+                source.refuse(f"link {self.name}: {self.fault}", unreachable=True)
             return
-        for source, given in zip(inputs, values, strict=False):
-            raw = given if type(given) is float else _number(given)
-            if isinstance(raw, str):
-                source.fault, source.unreachable = f"link {self.name}: {raw}", False
-                self.errors += 1
-            elif math.isfinite(value := raw * source.scale + source.offset):
+        for source, given in zip(inputs, values):  # noqa: B905 (`_read` has compared the lengths; `strict` is slow)
+            if type(given) is float and source.plain and math.isfinite(value := given * source.scale + source.offset):
                 source.new = value
+            elif isinstance(raw := as_number(given), str):
+                source.refuse(f"link {self.name}: {raw}")
+                self.errors += 1
+            elif objection := source.signal.objection(raw):
+                source.refuse(objection)
             else:
-                source.fault, source.unreachable = f"the device gives {raw}", False
+                source.new = source.signal.value(raw)
 
     def read_back(self, now: float) -> None:
         """Call it after `read`, which shows whether the device answers at all.
@@ -82,24 +91,35 @@ class Device:
                 break
 
     def write(self, now: float, points: tuple[Point, ...], outputs: Sequence[Output]) -> None:
-        values = [output.raw for output in outputs]
-        if math.isnan(sum(values)):
-            outputs = [output for output in outputs if not math.isnan(output.raw)]
-            points, values = tuple(output.point for output in outputs), [output.raw for output in outputs]
-        if not outputs:
+        values = []
+        for output in outputs:
+            if output.raw == output.raw:
+                values.append(output.raw)
+        if not values:
             return
+        if len(values) != len(points):
+            outputs = [output for output in outputs if not math.isnan(output.raw)]
+            points = tuple(output.point for output in outputs)
         refused = self._write(now, points, values) if self.line.up and now > self.retry_at else None
-        backlog = self.backlog
         for output in outputs:
             if refused is None or (refused and output.point in refused):
                 output.fault = f"link {self.name}: {refused[output.point] if refused else self.fault}"
                 output.confirmed, output.refused = False, bool(refused)
-                continue
-            output.applied = output.value
-            if not output.confirmed:
-                output.confirmed, output.refused, output.fault = True, False, ""
-                backlog.forced.pop(output, None)
-                backlog.undriven.discard(output)
+            else:
+                output.acknowledge(now)
+
+    def poll(self, now: float, output: Output) -> None:
+        """Read an output that needs no write, so that a lost link is noticed and a board's watchdog is fed.
+
+        Two in a row without an answer are an outage. A third, once the link is back, shows that reads are ignored.
+        """
+        if self.line.up and now > self.retry_at and self._unanswered_polls < READ_BACK_TRIES:
+            try:
+                self._read(now, (output.point,))
+                self._unanswered_polls = 0
+            except LINK_FAILURES as error:
+                self._unanswered_polls += not (self._announced or is_lost(error))
+                self.fail(now, error)
 
     def write_forced(self, now: float) -> None:
         """A value that has only just been forced is tried whatever the back-off."""
@@ -111,29 +131,29 @@ class Device:
     def fail(self, now: float, error: BaseException) -> None:
         """Anything but a plain LinkError, a fault in a user's link included, has the line reopened."""
         self.errors += 1
-        self.fault = _words(error)
+        self.fault = words(error)
         # One lost reply is only counted.
-        if not self._announced and (_is_lost(error) or self._failing_since is not None):
+        if not self._announced and (is_lost(error) or self._failing_since is not None):
             self._announced = True
+            self.backlog.lapses += 1
             self._emit(Event(now, self.name, "link", f"link down: {self.fault}"))
         if self._failing_since is None:
             self._failing_since = now
-        wait = min(BACKOFF_SHARE * (now - self._failing_since), MAX_BACKOFF)
-        if _is_lost(error):
+        if is_lost(error):  # a neighbour that has long been dead is no reason to wait longer
+            wait = min(device._backoff(now) for device in self.line.devices)
             self.line.drop(now + max(wait, MIN_RECONNECT), self.fault)
         else:
-            self.retry_at = now + wait
+            self.retry_at = now + self._backoff(now)
+
+    def _backoff(self, now: float) -> float:
+        return 0.0 if self._failing_since is None else min(BACKOFF_SHARE * (now - self._failing_since), MAX_BACKOFF)
 
     def _read(self, now: float, points: tuple[Point, ...]) -> Sequence[object]:
-        values = self.link.read(points)
-        if type(values) is not list:
-            if isinstance(values, str | bytes | dict | set) or not hasattr(values, "__len__"):
-                raise LinkError(f"read returned a {type(values).__name__}, not a list with a value for each point")
-            values = list(values)
-        if len(values) != len(points):
-            raise LinkError(f"read returned {len(values)} values for {len(points)} points")
+        values = read_all(self.link, points)
         if self.fault:
             self._recover(now)
+        while self._notices:
+            self._emit(Event(now, self.name, "warning", words(self._notices.pop(0))))
         return values
 
     def _read_back(self, now: float, outputs: list[Output]) -> bool:
@@ -143,13 +163,13 @@ class Device:
             try:
                 values = self._read(now, tuple(output.point for output in outputs))
             except LINK_FAILURES as error:
-                if answering and not _is_lost(error):
+                if answering and not is_lost(error):
                     self.errors += 1  # and no more, or the device's other loops would lose their writes
                 else:
                     self.fail(now, error)
                 first.tries += 1
             else:
-                for output, raw in zip(outputs, map(_number, values), strict=True):
+                for output, raw in zip(outputs, map(as_number, values), strict=True):
                     output.tries += 1
                     if not isinstance(raw, str) or output.tries >= READ_BACK_TRIES:
                         output.take_read_back(math.nan if isinstance(raw, str) else raw)
@@ -174,7 +194,7 @@ class Device:
             try:
                 self.link.write(points, values)
             except WriteRefused as error:
-                refused.update((point, _words(cause)) for point, cause in error.causes.items())
+                refused.update((point, words(cause)) for point, cause in error.causes.items())
                 self.errors += 1
         except LINK_FAILURES as error:
             self.fail(now, error)
@@ -189,35 +209,19 @@ class Device:
         self.fault, self._failing_since, self._announced, self.retry_at = "", None, False, -math.inf
 
 
-def _is_lost(error: BaseException) -> bool:
-    return isinstance(error, LinkDown) or not isinstance(error, LinkError)
-
-
-def _number(given: Any) -> float | str:
-    """What a link gave for one point as a float, or why it is none."""
-    if isinstance(given, BaseException):
-        return _words(given)
-    with suppress(*LINK_FAILURES):
-        # numpy's bool is no Number, and a float of "12" or of an array would hide a mistake in the link.
-        if isinstance(given, Number) or getattr(given, "shape", None) == ():
-            return float(given)
-    return "read gave None" if given is None else f"read gave a {type(given).__name__}, not a number"
-
-
-def _words(cause: object) -> str:
-    """Text that can be stored and shown, and is never empty."""
-    text, kind = "", type(cause).__name__
-    with suppress(*LINK_FAILURES):
-        text = str(cause)[:MAX_FAULT].encode(errors="backslashreplace").decode()
-    return text if text and isinstance(cause, LinkError | str) else f"{kind}: {text}".removesuffix(": ")
+@lru_cache(maxsize=1024)  # one object for all the healthy links is also pickled only once
+def _status(fault: str, errors: int) -> LinkStatus:
+    return LinkStatus(not fault, fault, errors)
 
 
 class Line:
     """The devices on one wire. They are closed and opened together, by a job that runs outside the scan."""
 
-    def __init__(self, name: str, start_job: Callable[[Callable[[], None]], None]) -> None:
+    __slots__ = ("_failure", "_retry_at", "_start_job", "devices", "error", "name", "opening", "up")
+
+    def __init__(self, name: str, start_job: StartJob) -> None:
         self.name, self._start_job = name, start_job
-        self.devices: list[Device] = []
+        self.devices: tuple[Device, ...] = ()
         self.up = False
         self.opening = False
         self.error: BaseException | None = None  # why the latest attempt to open failed
@@ -228,6 +232,7 @@ class Line:
         self.up, self._retry_at = False, retry_at
         for device in self.devices:
             device.fault = fault
+            device.backlog.lapses += 1
 
     def reconnect(self, now: float) -> None:
         if self.opening or self.up:
@@ -235,16 +240,15 @@ class Line:
         if self._failure:
             failure, self._failure = self._failure, None
             for device in self.devices:
-                device.fail(now, LinkDown(_words(failure)) if isinstance(failure, LinkError) else failure)
+                device.fail(now, LinkDown(words(failure)) if isinstance(failure, LinkError) else failure)
         if now >= self._retry_at:
             self.opening = True
-            self._start_job(self._open)
+            self._start_job(self.name, self._open)
 
     def close(self) -> None:
         self.up = False
         for device in self.devices:
-            with suppress(*LINK_FAILURES):
-                device.link.close()
+            close_quietly(device.link)
 
     def _open(self) -> None:
         try:

@@ -1,14 +1,16 @@
 """Telling a scan that hangs from one that is slow, and from a pause of the whole computer."""
 
+from collections import Counter
 from collections.abc import Mapping
 from time import monotonic_ns
 
+from loopwright.engine.links import connections
 from loopwright.engine.pacer import Pacer
 from loopwright.engine.scanner import Scanner
 from loopwright.engine.spec import Spec
 
 STALL = 0.75  # a scan hangs when it has taken this much longer than its links' time-outs can explain
-REQUESTS_PER_POINT = 3
+REQUESTS_PER_POINT = 3  # as while a merged read is compared with its parts
 LONGEST_STEP = 0.3  # the watch looks twice as often as this. When it could not, the scans could not run either
 
 
@@ -17,7 +19,7 @@ class HangWatch:
 
     def __init__(self, spec: Spec, pacers: Mapping[str, Pacer]) -> None:
         self._pacers = pacers
-        self._limits = {line: _stall_limit(spec, line) for line in pacers}
+        self._limits = _stall_limits(spec)
         self._stalled = dict.fromkeys(pacers, 0.0)
         self._looked_at = monotonic_ns()
         self.hung: list[Scanner] = []
@@ -34,12 +36,16 @@ class HangWatch:
         return words
 
 
-def _stall_limit(spec: Spec, line: str) -> float:
-    """How long a scan of this line may take before it counts as hung."""
-    links = {name: link for name, link in spec.links.items() if link.line == line}
-    if custom := next((link for link in links.values() if link.type == "custom"), None):
-        return STALL + 2 * custom.timeout  # one read and one write
-    # Our own links keep their deadlines, but a slow bus may need several requests for each point.
+def _stall_limits(spec: Spec) -> dict[str, float]:
+    """How long a scan of each line may take before it counts as hung."""
     signals = [signal for loop in spec.loops.values() for signal in (*loop.inputs.values(), loop.output)]
-    points = [signal for signal in signals if not isinstance(signal, str) and signal.link in links]
-    return STALL + REQUESTS_PER_POINT * (len(points) + len(links)) * max(link.timeout for link in links.values())
+    points = Counter(signal.link for signal in signals if not isinstance(signal, str))
+    limits = {}
+    for links in connections(spec):
+        lines = {link.line for link in links}  # each request may wait for one of every other line on its connection
+        longest = len(lines) * max(link.timeout + link.pause for link in links)
+        for line in lines:
+            # Our own links keep their deadlines, but a slow bus may need several requests for each point.
+            requests = REQUESTS_PER_POINT * sum(1 + points[link.name] for link in links if link.line == line)
+            limits[line] = STALL + (2 if links[0].type == "custom" else requests) * longest  # one read and one write
+    return limits

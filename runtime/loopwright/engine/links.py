@@ -18,6 +18,12 @@ def build_links(spec: Spec) -> dict[str, Link]:
     return {name: links[name] for name in spec.links}
 
 
+def notices(link: Link) -> list[str]:
+    """The list in which one of our own links leaves what its user should be told. Whoever tells it empties it."""
+    ours = type(link).__module__.startswith("loopwright_bridge.")
+    return getattr(link, "notices", []) if ours else []
+
+
 def connections(spec: Spec) -> list[list[LinkSpec]]:
     """The links that share each port or connection: those of one line, or of Modbus TCP to one host and port."""
     groups: defaultdict[object, list[LinkSpec]] = defaultdict(list)
@@ -25,6 +31,11 @@ def connections(spec: Spec) -> list[list[LinkSpec]]:
         address = (link.settings["host"].lower(), link.settings["port"]) if link.type == "modbus-tcp" else link.line
         groups[address].append(link)
     return list(groups.values())
+
+
+def is_network(link: LinkSpec) -> bool:
+    """Whether it is one of our links on a plain TCP connection, all of whose waits let other tasks run."""
+    return "host" in link.settings or str(link.settings.get("port")).startswith("socket://")
 
 
 def _build(link: LinkSpec, spec: Spec) -> Link:

@@ -1,30 +1,28 @@
-"""One line's thread: it keeps the scans on their deadlines, and carries out commands between them."""
+"""One line's job: it keeps the scans on their deadlines, and carries out commands between them."""
 
-import threading
 import traceback
 from collections import deque
 from collections.abc import Callable
-from contextlib import suppress
-from queue import Empty, SimpleQueue
-from time import monotonic, monotonic_ns, sleep
+from time import monotonic, monotonic_ns
 
 from loopwright.engine.commands import carry_out
 from loopwright.engine.messages import Command
 from loopwright.engine.scanner import Scanner
 from loopwright.errors import InputError, JobError
+from loopwright_bridge.waiting import Inbox, sleep_until
 
-# Times are in nanoseconds. A long wait is spent listening for commands; its last stretch is a plain sleep, which ends
-# more exactly, and in which no command can get in the way of the scan.
+# Times are in nanoseconds. A long wait is spent listening for commands. In a thread of its own, the last stretch is a
+# plain sleep, which ends more exactly.
 LAST_STRETCH = 20_000_000
 ATTEND_EVERY = 50_000_000  # while a line is down or has a safe value to write
 
 Reply = tuple[int, Exception | None]
 
 
-class Pacer(threading.Thread):
+class Pacer:
     """`on_idle` is called just after each scan or command, when other work is least in the way of the next.
 
-    `on_end` is called last, with what went wrong if the thread was not told to stop.
+    `on_end` is called last, with what went wrong if it was not told to stop. `shares_thread` says that `run` is a task.
     """
 
     def __init__(
@@ -34,17 +32,18 @@ class Pacer(threading.Thread):
         replies: deque[Reply],
         on_idle: Callable[[int], None],
         on_end: Callable[[Scanner, str], None],
+        shares_thread: bool,
     ) -> None:
-        super().__init__(name=f"scan {scanner.line.name}", daemon=True)
+        self._last_stretch = 0 if shares_thread else LAST_STRETCH
         self.scanner, self._spin, self._replies = scanner, round(spin * 1e9), replies
         self._on_idle, self._on_end = on_idle, on_end
         self.loops = {loop.spec.name: loop for loop in scanner.loops}
-        self.commands: SimpleQueue[tuple[int, Command] | None] = SimpleQueue()
-        self.due_back = monotonic_ns()  # a thread that is long past this hangs
+        self.commands: Inbox[tuple[int, Command] | None] = Inbox()
+        self.due_back = monotonic_ns()  # a pacer that is long past this hangs
 
     def stop(self) -> None:
-        self.scanner.stopping.set()
-        self.commands.put(None)  # wakes the thread
+        self.scanner.stopping = True
+        self.commands.put(None)  # wakes it
 
     def run(self) -> None:
         failure = ""
@@ -55,16 +54,14 @@ class Pacer(threading.Thread):
         self._on_end(self.scanner, failure)
 
     def _keep_time(self) -> None:
-        scanner, spin = self.scanner, self._spin
+        scanner, spin, stretch = self.scanner, self._spin, self._last_stretch
         lateness, scan_time = scanner.timing.lateness.add, scanner.timing.scan_time.add
-        while not scanner.stopping.is_set():
+        while not scanner.stopping:
             deadline = scanner.deadline
-            wait = deadline - spin - monotonic_ns()
-            if wait > 2 * LAST_STRETCH:
-                self._listen(wait - LAST_STRETCH)
+            if deadline - spin - monotonic_ns() > 2 * stretch and not self._listen(deadline - spin - stretch):
                 continue
-            if wait > 0:
-                sleep(wait / 1e9)
+            if stretch:
+                sleep_until((deadline - spin) / 1e9)
             while (woke := monotonic_ns()) < deadline:
                 pass
             scanner.scan(woke)
@@ -72,18 +69,21 @@ class Pacer(threading.Thread):
             scanner.skip_passed(now)
             lateness(woke - deadline)
             scan_time(now - woke)
-            while not self.commands.empty():
+            while self.commands:
                 self._obey(self.commands.get())
             self._on_idle(now)
 
-    def _listen(self, longest: int) -> None:
-        wait = min(longest, ATTEND_EVERY) if self.scanner.needs_attention else longest
-        self.due_back = monotonic_ns() + wait
-        with suppress(Empty):
-            self._obey(self.commands.get(timeout=wait / 1e9))
+    def _listen(self, until: int) -> bool:
+        """True if the time came with nothing to do before it."""
+        self.due_back = min(until, monotonic_ns() + ATTEND_EVERY) if self.scanner.needs_attention else until
+        if self.commands.wait(self.due_back / 1e9):
+            self._obey(self.commands.get())
             self._on_idle(monotonic_ns())
+        elif self.due_back == until:
+            return True
         self.due_back = monotonic_ns()
         self.scanner.attend(monotonic())
+        return False
 
     def _obey(self, order: tuple[int, Command] | None) -> None:
         if order is None:

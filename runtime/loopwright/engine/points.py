@@ -2,7 +2,7 @@
 
 import math
 
-from loopwright.engine.spec import Signal
+from loopwright.engine.spec import UNLIMITED, OnChange, Signal
 from loopwright_bridge import codec
 
 # A read-back this share of the span outside the limits is still an output, set by somebody with other limits.
@@ -13,37 +13,45 @@ DENORMAL = 1e-30  # nobody sets an output this small; it is a float with its wor
 class Input:
     """One point that a loop reads. The scan puts a value or a fault in, and the loop takes it out again."""
 
-    __slots__ = ("fault", "last", "name", "new", "offset", "point", "scale", "unreachable", "value")
+    __slots__ = ("fault", "last", "name", "new", "offset", "plain", "point", "scale", "signal", "unreachable", "value")
 
     def __init__(self, name: str, signal: Signal) -> None:
         self.name, self.point, self.scale, self.offset = name, signal.point, signal.scale, signal.offset
+        self.signal = signal
+        self.plain = signal.bit is None and not signal.invalid and signal.limits == UNLIMITED  # it need only be scaled
         self.new = math.nan  # read and not yet taken
         self.value = math.nan  # for this scan; NaN when there is no good one
         self.last = math.nan  # the latest good value
         self.fault = "nothing has been read"  # empty if no read has failed since the last good one was taken
         self.unreachable = True  # the fault is the link's, not the value's
 
+    def refuse(self, fault: str, unreachable: bool = False) -> None:
+        self.fault, self.unreachable = fault, unreachable
+
 
 class Backlog:
     """What is still to be done for the outputs of one device. The dictionaries are ordered sets."""
+
+    __slots__ = ("forced", "lapses", "undriven", "unread", "urgent")
 
     def __init__(self) -> None:
         self.unread: dict[Output, None] = {}  # to be read back
         self.forced: dict[Output, None] = {}  # to be written before anything else, until the device has confirmed it
         self.undriven: set[Output] = set()  # nobody is in charge of these
         self.urgent = False  # an output has been forced since the last attempt
+        self.lapses = 0  # the times that the device may have lost its outputs, which then have to be written again
 
 
 class Output:
     """One point that a loop writes, and what is known of the value that the device holds."""
 
     __slots__ = (
-        "_backlog", "_high", "_limits", "_low", "_offset", "_scale", "_whole", "applied", "confirmed", "fault", "found",
-        "point", "raw", "refused", "start", "tries", "value",
+        "_backlog", "_high", "_limits", "_low", "_offset", "_scale", "_signal", "_whole", "applied", "confirmed",
+        "fault", "found", "point", "raw", "refused", "start", "tries", "value",
     )  # fmt: skip
 
     def __init__(self, backlog: Backlog, signal: Signal, limits: tuple[float, float]) -> None:
-        self._backlog, self._limits, self.point = backlog, limits, signal.point
+        self._backlog, self._signal, self._limits, self.point = backlog, signal, limits, signal.point
         self._scale, self._offset, self._whole = signal.scale, signal.offset, signal.whole
         self._low, self._high = signal.raw_limits(limits)
         self.raw = self.value = math.nan  # to be written; NaN writes nothing
@@ -71,6 +79,14 @@ class Output:
         self._backlog.forced[self] = None
         self._backlog.urgent = True
 
+    def acknowledge(self, now: float) -> None:
+        """The device has taken the value."""
+        self.applied = self.value
+        if not self.confirmed:
+            self.confirmed, self.refused, self.fault = True, False, ""
+            self._backlog.forced.pop(self, None)
+            self._backlog.undriven.discard(self)
+
     def hold(self) -> None:
         """Stop writing, and leave the device as it is on purpose."""
         self.abandon() if self.refused else self._backlog.undriven.discard(self)
@@ -88,10 +104,45 @@ class Output:
 
     def take_read_back(self, raw: float) -> None:
         """Keep what the device gave, unless it cannot be an output. NaN says that it gave nothing."""
-        value, (low, high) = raw * self._scale + self._offset, self._limits
-        # The ends of a register's range are the usual codes for "no value".
-        margin = 0.0 if raw in codec.raw_range(self.point.type) else READ_BACK_MARGIN * (high - low)
-        plausible = self._low <= raw <= self._high or low - margin <= value <= high + margin
-        self.found = value if plausible and not 0 < abs(raw) < DENORMAL else math.nan
+        self.found = self._signal.value(raw) if can_be_output(raw, self._signal, self._limits) else math.nan
         self.applied = self.found
         self._backlog.unread.pop(self, None)
+
+
+class SparedOutput(Output):
+    """One that is written only when it has to be, for a register that wears out. `applied` may lag behind it."""
+
+    __slots__ = ("_deadband", "_lapses", "_refresh", "_written", "_written_at")
+
+    def __init__(self, backlog: Backlog, signal: Signal, limits: tuple[float, float], on_change: OnChange) -> None:
+        super().__init__(backlog, signal, limits)
+        self._deadband = on_change.deadband / abs(signal.scale) * (1 - 1e-9)  # rounding must not widen it by a count
+        self._refresh = on_change.refresh - 1e-6  # nor make this miss the scan that it falls on
+        self._written, self._written_at, self._lapses = math.nan, -math.inf, 0
+
+    def is_due(self, now: float, exact: bool) -> bool:
+        """The dead band is for a controller's noise: not for a limit, nor for a value that is wanted `exact`."""
+        raw = self.raw
+        if raw != raw:
+            return False
+        if not self.confirmed or self._lapses != self._backlog.lapses or now - self._written_at >= self._refresh:
+            return True
+        moved = abs(raw - self._written)
+        return moved > 0 and (exact or moved >= self._deadband or raw in (self._low, self._high))
+
+    def acknowledge(self, now: float) -> None:
+        super().acknowledge(now)
+        self._written, self._written_at, self._lapses = self.raw, now, self._backlog.lapses
+
+    def read_back(self, start: float) -> None:
+        super().read_back(start)
+        self._written_at = -math.inf  # the device may hold another value by the time that the loop takes over
+
+
+def can_be_output(raw: float, signal: Signal, limits: tuple[float, float]) -> bool:
+    """Whether a value that was read back is one to start from."""
+    (low, high), (raw_low, raw_high) = limits, signal.raw_limits(limits)
+    # The ends of a register's range are the usual codes for "no value".
+    margin = 0.0 if raw in codec.raw_range(signal.point.type) else READ_BACK_MARGIN * (high - low)
+    near = raw_low <= raw <= raw_high or low - margin <= signal.value(raw) <= high + margin
+    return near and raw not in signal.invalid and not 0 < abs(raw) < DENORMAL

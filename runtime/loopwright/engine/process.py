@@ -11,7 +11,6 @@ import signal
 import sys
 import threading
 from collections import deque
-from collections.abc import Callable
 from contextlib import suppress
 from time import monotonic, monotonic_ns, sleep
 from typing import BinaryIO
@@ -25,13 +24,18 @@ from loopwright.engine.pacer import Pacer, Reply
 from loopwright.engine.reporter import Reporter
 from loopwright.engine.shutdown import Shutdown
 from loopwright.engine.spec import Spec
+from loopwright.engine.threads import LineThreads, start_thread
 from loopwright.engine.unblocked import unblocked_printing
 from loopwright_bridge.stream import PortBusy
 
 REPORT_EVERY = 0.1  # often enough for a live display, and for the service to tell within a second that we hang
 CONNECT_WAIT = 0.25  # so that a slow loop does not miss its first scan for a link that is about to be up
 STAGGER = 1.0  # seconds, at most, over which the lines are spread
+# Up to so many network lines are spread like the others. More are scanned in one burst, because waking up for each
+# would cost more than its scan.
+SPREAD_LINES = 8
 GARBAGE = 2000  # objects; a healthy scan leaves none behind, and this many take about 0.1 ms to collect
+IN_USE = 30  # more for each line: its requests in flight, and its samples that are still to be reported
 SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT") if hasattr(signal, name)]
 
 
@@ -41,15 +45,17 @@ class ControlProcess:
     def __init__(self, spec: Spec, commands: BinaryIO, reports: BinaryIO) -> None:
         self._commands = commands
         links = build_links(spec)
-        refusals = realtime.apply(spec.realtime, len({link.line for link in spec.links.values()}))
-        self._engine = Engine(spec, links, _start_thread)
+        self._threads = threads = LineThreads(spec)
+        refusals = realtime.apply(spec.realtime, threads.count)
+        self._engine = Engine(spec, links, threads.start)
         self._engine.events.extend(Event(monotonic(), "", "warning", refusal) for refusal in refusals)
         self._replies: deque[Reply] = deque()
         self._shutdown = Shutdown(self._engine)
         self._service_gone = threading.Event()
         self._reporter = Reporter(self._engine, self._replies, reports, self._lose_service)
+        callbacks = self._on_idle, self._shutdown.finish_line
         self._pacers = {
-            line: Pacer(scanner, spec.realtime.spin, self._replies, self._on_idle, self._shutdown.finish_line)
+            line: Pacer(scanner, spec.realtime.spin, self._replies, *callbacks, shares_thread=line in threads.shared)
             for line, scanner in self._engine.scanners.items()
         }
         self._hangs = HangWatch(spec, self._pacers)
@@ -61,13 +67,14 @@ class ControlProcess:
             signal.signal(
                 number, lambda got, _: shutdown.request(f"the control process got {signal.Signals(got).name}")
             )
-        _start_thread(self._listen)
+        start_thread(self._listen)
         try:
             self._connect()
             if not shutdown.wait(0):
                 self._scan()
         finally:
-            ended = shutdown.stop_scans([pacer.stop for pacer in self._pacers.values()], self._hangs.hung)
+            stops = [pacer.stop for pacer in self._pacers.values()]
+            ended = shutdown.stop_scans(stops, self._hangs.hung, self._reporter.report)
             self._reporter.finish(ended)
             for name, cause in shutdown.stand_in_for_service(ended, self._service_gone).items():
                 print(f"{name}: THE SAFE OUTPUT COULD NOT BE WRITTEN: {cause}", file=sys.stderr)
@@ -89,18 +96,19 @@ class ControlProcess:
                 self._shutdown.request(str(line.error))
 
     def _scan(self) -> None:
-        offsets = _offsets(self._engine.spec)
-        epoch = monotonic_ns() + 1_000_000 * (1 + len(self._pacers))  # a millisecond for each thread to start
+        offsets = _offsets(self._engine.spec, self._threads.shared)
+        epoch = monotonic_ns() + 1_000_000 * (1 + self._threads.count) + 100_000 * len(self._pacers)  # time to start
         for line, pacer in self._pacers.items():
             pacer.scanner.start(epoch + offsets[line])
             pacer.due_back = epoch
             self._shutdown.expect(pacer.scanner)
-            pacer.start()
+            self._threads.start(line, pacer.run)
+        garbage = GARBAGE + IN_USE * len(self._pacers)
         while not self._shutdown.wait(1.5 * REPORT_EVERY):
             if hang := self._hangs.look():
                 self._shutdown.request(hang)
             self._reporter.report()
-            if gc.get_count()[0] > GARBAGE:  # cycles, such as those of the exceptions of a failing link
+            if gc.get_count()[0] > garbage:  # cycles, such as those of the exceptions of a failing link
                 gc.collect()
 
     def _listen(self) -> None:
@@ -125,22 +133,22 @@ class ControlProcess:
             self._shutdown.wake()
 
 
-def _offsets(spec: Spec) -> dict[str, int]:
-    """Nanoseconds by which each line starts later, so that their threads do not all want the interpreter at once.
+def _offsets(spec: Spec, shared: set[str]) -> dict[str, int]:
+    """Nanoseconds by which each line starts later, so that they do not all want the interpreter at once.
 
     Lines that serve the same loop stay in step.
     """
     fastest = min(STAGGER, *(loop.dt for loop in spec.loops.values()))
     lines = dict.fromkeys(link.line for link in spec.links.values())
-    offsets = {line: round(1e9 * fastest * index / len(lines)) for index, line in enumerate(lines)}
+    burst = shared if len(shared) > SPREAD_LINES else set()
+    spread = [line for line in lines if line not in burst]
+    step = 1e9 * fastest / (len(spread) + bool(burst))
+    offsets = {line: round(step * index) for index, line in enumerate(spread)}
+    offsets |= dict.fromkeys(burst, round(step * len(spread)))
     for name in spec.loops:
-        if len(shared := {spec.links[link].line for loop in spec.chain(name) for link in loop.links}) > 1:
-            offsets.update(dict.fromkeys(shared, 0))
+        if len(serving := {spec.links[link].line for loop in spec.chain(name) for link in loop.links}) > 1:
+            offsets.update(dict.fromkeys(serving, 0))
     return offsets
-
-
-def _start_thread(job: Callable[[], None]) -> None:
-    threading.Thread(target=job, daemon=True).start()
 
 
 def main() -> None:

@@ -10,21 +10,21 @@ from loopwright.engine.spec import RealtimeSpec
 
 STACK_BYTES = 1 << 20  # the usual 8 MB a thread would all be locked into memory
 # How long one line's computing can keep another's from starting; Python's default is 5 ms. Each waiting thread wakes
-# this often, so the interval grows with the number of lines, or hundreds of them would do nothing else.
+# this often, so the interval grows with their number, or hundreds of them would do nothing else.
 SWITCH_INTERVAL = 0.0002
 LATENCY_DEVICE = "/dev/cpu_dma_latency"
 _MCL_CURRENT_AND_FUTURE = 3
 _CAP_IPC_LOCK = 14
 
 
-def apply(spec: RealtimeSpec, lines: int) -> list[str]:
+def apply(spec: RealtimeSpec, threads: int) -> list[str]:
     """Call it before any thread starts: they all inherit the settings.
 
     One priority for all threads is deliberate. They share the interpreter lock, so a thread of lower priority could be
     put aside while it holds the lock, and stall the scans with it.
     """
     threading.stack_size(STACK_BYTES)
-    sys.setswitchinterval(SWITCH_INTERVAL * lines)
+    sys.setswitchinterval(SWITCH_INTERVAL * threads)
     if sys.platform != "linux":
         asked = spec.priority or spec.cpus or spec.lock_memory or spec.keep_awake
         return ["realtime: all options but spin need Linux; going on without them"] if asked else []

@@ -1,17 +1,21 @@
 """Writing the safe outputs over new connections, when the scans could not do it themselves."""
 
 import threading
-import time
+from collections import Counter
 from collections.abc import Mapping
+from functools import partial
+from time import monotonic
 
 from loopwright.engine.assembly import Engine
-from loopwright.engine.links import build_links
+from loopwright.engine.links import build_links, connections
 from loopwright.engine.scanner import Scanner
-from loopwright.engine.spec import Spec
+from loopwright.engine.spec import Signal, Spec
+from loopwright.engine.threads import LineThreads
 from loopwright.engine.unblocked import unblocked_printing
+from loopwright_bridge.waiting import sleep_until
 
-KEEP_TRYING = 1.0  # long enough for a port to be let go of, or a PLC to notice that our old connection is gone
-GIVE_UP = 5.0  # an attempt that is under way may have to wait for a board to boot
+KEEP_TRYING = 3.0  # long enough for a port to be let go of, or a gateway to notice that our old connection is gone
+LAST_ATTEMPT = 2.0  # more, for one that is under way by then: a board may still be booting
 PAUSE = 0.05
 
 
@@ -25,30 +29,42 @@ def rescue(spec: Spec, outputs: Mapping[str, float | None]) -> dict[str, str]:
     if not unsafe:
         return {}
     with unblocked_printing():
-        _write(Engine(spec, build_links(spec), start_job=lambda job: job()), outputs, unsafe)
+        _write(Engine(spec, build_links(spec)), outputs, unsafe)
     return dict(unsafe)
 
 
 def _write(engine: Engine, outputs: Mapping[str, float | None], unsafe: dict[str, str]) -> None:
     """Each loop leaves `unsafe` as its output is confirmed."""
-    start = time.monotonic()
+    start, patience = monotonic(), _patience(engine.spec)
 
-    def serve(scanner: Scanner, names: list[str]) -> None:
+    def serve(scanner: Scanner, names: list[str], done: threading.Event) -> None:
         while names:
-            failed = scanner.finish({name: outputs[name] for name in names}, time.monotonic())
+            failed = scanner.finish({name: outputs[name] for name in names}, monotonic())
             for name in set(names) - failed.keys():
                 del unsafe[name]
             unsafe.update(failed)
-            names = list(failed) if time.monotonic() - start < KEEP_TRYING else []
-            time.sleep(PAUSE if names else 0)
+            names = list(failed) if monotonic() < start + patience[scanner.line.name][0] else []
+            sleep_until(monotonic() + (PAUSE if names else 0))
         scanner.line.close()
+        done.set()
 
-    threads = [
-        threading.Thread(target=serve, args=(scanner, names), daemon=True)
-        for scanner in engine.scanners.values()
-        if (names := [loop.spec.name for loop in scanner.loops if loop.spec.name in unsafe])
-    ]
-    for thread in threads:
-        thread.start()
-    for thread in threads:
-        thread.join(max(start + GIVE_UP - time.monotonic(), 0))
+    threads, serving = LineThreads(engine.spec), {}
+    for line, scanner in engine.scanners.items():
+        if names := [loop.spec.name for loop in scanner.loops if loop.spec.name in unsafe]:
+            serving[line] = threading.Event()
+            threads.start(line, partial(serve, scanner, names, serving[line]))
+    threads.close()
+    for line, done in serving.items():
+        done.wait(max(start + patience[line][1] - monotonic(), 0))
+
+
+def _patience(spec: Spec) -> dict[str, tuple[float, float]]:
+    """For each line: until when attempts are started, which allows for two, and until when the last is waited for."""
+    outputs = Counter(loop.output.link for loop in spec.loops.values() if isinstance(loop.output, Signal))
+    patience: dict[str, tuple[float, float]] = {}
+    for links in connections(spec):
+        rests = max(link.connect_delay for link in links) + sum((1 + outputs[link.name]) * link.pause for link in links)
+        trying = KEEP_TRYING + 2 * rests
+        neighbours = sum(sorted(link.timeout for link in links)[1:])  # dead ones may have their turns first
+        patience |= dict.fromkeys((link.line for link in links), (trying, trying + LAST_ATTEMPT + 2 * neighbours))
+    return patience

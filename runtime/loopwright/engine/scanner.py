@@ -1,26 +1,30 @@
 """The scans of one line: which are due, and their order of read, compute and write."""
 
-import threading
+import math
 from collections import deque
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from loopwright.engine.device import Batch, Device, Line
 from loopwright.engine.loop import Loop
-from loopwright.engine.messages import Emit, Event, Sample
-from loopwright.engine.points import Input, Output
+from loopwright.engine.messages import Emit, Event, Sample, State
+from loopwright.engine.points import Input, Output, SparedOutput
 from loopwright.engine.timing import Timing
 
 HEARTBEAT_TOP = 32_766  # fits a signed register, and is even, so the last bit alternates across the wrap too
+# A device's watchdog may have acted after so many periods without a beat. But a busy line can delay a beat by seconds.
+MISSED_BEATS, LEAST_LAPSE = 2.5, 2.0
+REHEARSED_SCANS = 10_000  # in which any two sample times of ordinary sizes meet
 MAX_PLANS = 64  # a few sample times make a few combinations; many unrelated ones must not fill the memory
 
 
 class Heartbeat:
     """A counter that keeps changing for as long as we are in charge of the device's outputs. On a coil, it toggles."""
 
-    def __init__(self, device: Device, output: Output, emit: Emit) -> None:
+    def __init__(self, device: Device, output: Output, period: float, emit: Emit) -> None:
         self._device, self._output, self._emit = device, output, emit
-        self._count = 0
+        self._lapse = max(MISSED_BEATS * period, LEAST_LAPSE)
+        self._count, self._heard_at = 0, -math.inf
 
     def beat(self, now: float) -> None:
         output, device = self._output, self._device
@@ -29,11 +33,15 @@ class Heartbeat:
         self._count = self._count % HEARTBEAT_TOP + 1
         output.raw, before = self._count % 2 if output.point.type == "bool" else self._count, output.fault
         device.write(now, (output.point,), (output,))
-        if output.fault and output.fault != before and not device.fault:
+        if not output.fault:
+            if now - self._heard_at > self._lapse:  # the device's watchdog may have set the outputs
+                device.backlog.lapses += 1
+            self._heard_at = now
+        elif output.fault != before and not device.fault:
             self._emit(Event(now, device.name, "warning", f"the heartbeat cannot be written ({output.fault})"))
 
 
-@dataclass(eq=False)
+@dataclass(eq=False, slots=True)
 class Rate:
     """All that is due at `first`, and every `period` after it. Times are nanoseconds, so deadlines coincide exactly."""
 
@@ -46,42 +54,53 @@ class Rate:
     tick: int = -1
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class Plan:
     """The work of the rates that fall due together, merged so that each device is asked once."""
 
-    batches: list[Batch]
-    loops: list[tuple[Loop, Rate]]  # outer loops first, so that their inner loops work to this scan's setpoint
-    inner_first: list[Loop]  # the order in which feedback flows
-    heartbeats: list[Heartbeat]
+    batches: tuple[Batch, ...]
+    loops: tuple[tuple[Loop, Rate], ...]  # outer loops first, so that their inner loops work to this scan's setpoint
+    inner_first: tuple[Loop, ...]  # the order in which feedback flows
+    heartbeats: tuple[Heartbeat, ...]
 
 
 class Scanner:
+    __slots__ = (
+        "_drivers", "_last_due", "_last_plan", "_places", "_plans", "_rates", "_samples", "deadline", "line", "loops",
+        "stopping", "timing",
+    )  # fmt: skip
+
     def __init__(self, line: Line, samples: deque[Sample]) -> None:
         self.line, self._samples = line, samples
         self.timing = Timing()
         self.deadline = 0
-        self.stopping = threading.Event()
+        self.stopping = False  # another thread sets it, once
         self.loops: list[Loop] = []  # inner loops before their outer ones
         self._places: dict[Loop, tuple[Device, int]] = {}
-        self._rates: list[Rate] = []
+        self._drivers: dict[Output | None, Loop] = {}
+        self._rates: tuple[Rate, ...] = ()
         self._last_due: tuple[Rate, ...] = ()
+        self._last_plan = Plan((), (), (), ())
         self._plans: dict[tuple[Rate, ...], Plan] = {}
 
     @property
     def needs_attention(self) -> bool:
-        return not self.line.up or any(device.backlog.forced for device in self.line.devices)
+        for device in self.line.devices:
+            if device.backlog.forced:
+                return True
+        return not self.line.up
 
     def add(self, loop: Loop, device: Device, inner_loops: int) -> None:
         """`device` is the one that its output reaches, through so many inner loops, which have been added before."""
         self.loops.append(loop)
         self._places[loop] = device, inner_loops
+        self._drivers[_point(loop)] = loop
         self.rate(loop.spec.dt).loops.append(loop)
 
     def rate(self, period: float, phase: float = 0.0) -> Rate:
         wanted = round(period * 1e9), round(period * phase * 1e9)
         if not (rate := next((rate for rate in self._rates if (rate.period, rate.first) == wanted), None)):
-            self._rates.append(rate := Rate(*wanted))
+            self._rates += (rate := Rate(*wanted),)
         return rate
 
     def start(self, epoch: int) -> None:
@@ -95,13 +114,18 @@ class Scanner:
             self.line.reconnect(now)
         for device in self.line.devices:
             if device.backlog.forced:
-                self._write_forced(device, now)
+                # Those that answer go first, so that their safe values wait for no neighbour's time-out.
+                for other in sorted(self.line.devices, key=lambda other: bool(other.fault)):
+                    if other.backlog.forced:
+                        self._write_forced(other, now)
+                break
 
     def scan(self, clock: int) -> None:
         """Run everything that is due at `clock`, which is at or after `deadline`."""
         now = clock / 1e9
-        due = self._take_due(clock)
-        plan = self._plans.get(due) or self._plan(due)
+        if (due := self._take_due(clock)) != self._last_due:
+            self._last_due, self._last_plan = due, self._plans.get(due) or self._plan(due)
+        plan = self._last_plan
         self.attend(now)
         for batch in plan.batches:
             device = batch.device
@@ -109,15 +133,18 @@ class Scanner:
                 device.read(now, batch.input_points, batch.inputs)
             if device.backlog.unread:
                 device.read_back(now)
+            if self.stopping:  # after a slow read, the safe values may have been written from elsewhere
+                return
         for loop, rate in plan.loops:
             loop.step(now, rate.tick)
-        if self.stopping.is_set():  # if a read was slow, the safe values may have been written from elsewhere by now
-            return
         for device in self.line.devices:
             if device.backlog.urgent:
                 self._write_forced(device, now)
         for batch in plan.batches:
-            batch.device.write(now, batch.output_points, batch.outputs)
+            if batch.spared:
+                self._write_changes(now, batch)
+            else:
+                batch.device.write(now, batch.output_points, batch.outputs)
         for loop in plan.inner_first:
             self._samples.append(loop.conclude())
         for heartbeat in plan.heartbeats:
@@ -139,6 +166,24 @@ class Scanner:
         self.attend(now)
         return {loop.spec.name: out.fault for loop in loops if (out := _point(loop)) and out.fault}
 
+    def rehearse(self) -> list[Batch]:
+        """Each kind of batch that a run would make. It uses up the scanner, and touches no device."""
+        self.start(0)
+        scans = REHEARSED_SCANS if self._rates[1:] else 1
+        dues = dict.fromkeys(self._take_due(self.deadline) for _ in range(scans))
+        return [batch for due in list(dues)[:MAX_PLANS] for batch in self._plan(due).batches]
+
+    def _write_changes(self, now: float, batch: Batch) -> None:
+        due = [
+            output
+            for output in batch.outputs
+            if not isinstance(output, SparedOutput) or output.is_due(now, self._drivers[output].state is not State.AUTO)
+        ]
+        if due:
+            batch.device.write(now, tuple(output.point for output in due), due)
+        elif not batch.inputs:
+            batch.device.poll(now, batch.outputs[0])
+
     def _write_forced(self, device: Device, now: float) -> None:
         device.write_forced(now)
         for loop in self.loops:
@@ -158,7 +203,7 @@ class Scanner:
                 due += (rate,)
             if rate.deadline < following:
                 following = rate.deadline
-        self.deadline, self._last_due = following, due
+        self.deadline = following
         return due
 
     def _skip(self, rate: Rate, count: int) -> None:
@@ -176,13 +221,14 @@ class Scanner:
             inputs = tuple(source for rate in due for owner, source in rate.inputs if owner is device)
             outputs = tuple(out for loop, _ in loops if (out := _point(loop)) and self._places[loop][0] is device)
             if inputs or outputs:
-                batches.append(
-                    Batch(device, inputs, tuple(i.point for i in inputs), outputs, tuple(o.point for o in outputs))
-                )
+                read, written = (tuple(each.point for each in group) for group in (inputs, outputs))
+                spared = any(isinstance(output, SparedOutput) for output in outputs)
+                batches.append(Batch(device, inputs, read, outputs, written, spared))
         inner_first = sorted((loop for loop, _ in loops), key=lambda loop: self._places[loop][1])
+        beats = tuple(beat for rate in due for beat in rate.heartbeats)
         if len(self._plans) >= MAX_PLANS:
             self._plans.clear()
-        self._plans[due] = Plan(batches, loops, inner_first, [beat for rate in due for beat in rate.heartbeats])
+        self._plans[due] = Plan(tuple(batches), tuple(loops), tuple(inner_first), beats)
         return self._plans[due]
 
 

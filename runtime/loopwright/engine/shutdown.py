@@ -2,7 +2,7 @@
 
 It goes in three steps, and each covers a failure of the one before:
 
-1. Each scan thread writes the last outputs of its own line.
+1. Each line's pacer writes the last outputs of that line.
 2. The service process hears how that went, kills the control process, and writes those that are left (`rescue`).
 3. If the service is dead or suspended and so does not, the control process writes them itself, and saves the trips
    that the service may not have heard of.
@@ -21,11 +21,12 @@ from loopwright.engine.scanner import Scanner
 from loopwright.engine.state_file import StateFile
 
 STOP_WAIT = 0.6  # for a scan in progress and one write, at the usual time-outs; after that a rescue takes over
+STOP_PAUSES = 3  # and for so many of a link's pauses, which a rescue would have to keep too
 SERVICE_WAIT = 0.3  # a service that is listening ends this process well within it
 
 
 class Shutdown:
-    """Any thread or signal handler may `request` it. Scan threads call `finish_line`, and the main thread the rest."""
+    """Any thread or signal handler may `request` it. Pacers call `finish_line`, and the main thread the rest."""
 
     def __init__(self, engine: Engine) -> None:
         self._engine = engine
@@ -62,7 +63,7 @@ class Shutdown:
             self._unsafe.update((loop.spec.name, "its scan did not stop in time") for loop in scanner.loops)
 
     def finish_line(self, scanner: Scanner, failure: str = "") -> None:
-        """The last thing that a scan thread does, whether it was told to stop or has failed."""
+        """The last thing that a pacer does, whether it was told to stop or has failed."""
         if failure:
             self.request(failure)
         with self._changed:
@@ -75,21 +76,31 @@ class Shutdown:
         for loop in scanner.loops:
             loop.end_test("the program is stopping")
         with self._changed:
-            self._unsafe = {name: cause for name, cause in self._unsafe.items() if name not in outputs} | unsafe
+            for name in outputs:
+                self._unsafe.pop(name, None)
+            self._unsafe |= unsafe
         if not scanner.line.opening:
             scanner.line.close()
         with self._changed:
             self._scanning.discard(scanner)
             self._changed.notify_all()
 
-    def stop_scans(self, stops: Sequence[Callable[[], None]], hung: Sequence[Scanner]) -> Ended:
-        """Step 1. Each of `stops` tells a scan thread to finish. Those of the `hung` lines are not waited for."""
+    def stop_scans(
+        self, stops: Sequence[Callable[[], None]], hung: Sequence[Scanner], report: Callable[[], None]
+    ) -> Ended:
+        """Step 1. Each of `stops` tells a line to finish. The `hung` lines are not waited for.
+
+        `report` is called now and then, or the service would take a long wait for a hang.
+        """
         self.request("the control process failed")  # in case nobody has given a cause
         self.wait(0)
         for stop in stops:
             stop()
+        give_up = monotonic() + STOP_WAIT + STOP_PAUSES * max(link.pause for link in self._engine.spec.links.values())
         with self._changed:
-            self._changed.wait_for(lambda: self._scanning <= set(hung), STOP_WAIT)
+            while self._scanning.difference(hung) and (left := give_up - monotonic()) > 0:
+                self._changed.wait(min(left, STOP_WAIT / 2))
+                report()
             assert self._request
             return Ended(self._request[0], dict(self._unsafe))
 

@@ -58,9 +58,26 @@ class Signal:
     scale: float = 1.0
     offset: float = 0.0
     whole: bool = False  # the device holds it as an integer
+    bit: int | None = None  # this bit of what the device gives is taken for raw
+    invalid: frozenset[float] = frozenset()  # what the device gives when it has no value
+    limits: tuple[float, float] = UNLIMITED  # outside them a reading is bad; with `bit`, they are for the whole word
+
+    def value(self, raw: float) -> float:
+        if self.bit is not None and math.isfinite(raw):
+            raw = int(raw) >> self.bit & 1
+        return raw * self.scale + self.offset
 
     def raw(self, value: float) -> float:
-        return (value - self.offset) / self.scale
+        return (value - self.offset) / self.scale * (1 << (self.bit or 0))
+
+    def objection(self, raw: float) -> str:
+        """Why a reading of `raw` is bad, if it is."""
+        if raw in self.invalid:
+            return f"the device gives {raw:.10g}, which is listed as invalid"
+        value, (low, high) = self.value(raw) if self.bit is None else raw, self.limits
+        if not math.isfinite(value):
+            return f"the device gives {raw}"
+        return "" if low <= value <= high else f"{value:.10g} is outside its limits, {low:g} to {high:g}"
 
     def raw_limits(self, limits: tuple[float, float]) -> tuple[float, float]:
         """The raw values between which rounding cannot carry a value outside `limits`."""
@@ -76,6 +93,14 @@ class Pulses:
     period: int
     min_on: int
     min_off: int
+
+
+@dataclass(frozen=True)
+class OnChange:
+    """An output that is written only when it has moved by `deadband`, or not been written for `refresh` seconds."""
+
+    deadband: float
+    refresh: float
 
 
 @dataclass(frozen=True)
@@ -108,6 +133,7 @@ class LoopSpec:
     setpoint_ramp: float = math.inf
     rate_limit: float = math.inf
     pulses: Pulses | None = None
+    on_change: OnChange | None = None
     feedforward: Signal | None = None
     feedforward_gain: float = 0.0
     position: Signal | None = None
@@ -142,6 +168,14 @@ class LinkSpec:
     heartbeat: Signal | None = None
     heartbeat_period: float = 0.0
     parked: tuple[LoopSpec, ...] = ()  # left out of this run, and kept at their safe values for the heartbeat's sake
+
+    @property
+    def pause(self) -> float:
+        return float(self.settings.get("pause", 0.0))
+
+    @property
+    def connect_delay(self) -> float:
+        return float(self.settings.get("connect_delay", 0.0))
 
 
 @dataclass(frozen=True)

@@ -10,18 +10,20 @@ _EDGES = [round(1000 * _GROWTH**k) for k in range(380)]  # in nanoseconds, from 
 
 @dataclass(slots=True)
 class Histogram:
-    counts: list[int] = field(default_factory=lambda: [0] * (len(_EDGES) + 1))
+    counts: dict[int, int] = field(default_factory=dict)  # by bin; few are in use, and there may be hundreds of lines
     worst: int = 0
 
     def add(self, nanoseconds: int) -> None:
-        self.counts[bisect_left(_EDGES, nanoseconds)] += 1
+        index = bisect_left(_EDGES, nanoseconds)
+        self.counts[index] = self.counts.get(index, 0) + 1
         if nanoseconds > self.worst:
             self.worst = nanoseconds
 
     def quantile(self, share: float) -> float:
         """In seconds, rounded up to the edge of its bin."""
-        totals = list(accumulate(self.counts))
-        return min([*_EDGES, self.worst][bisect_left(totals, share * totals[-1])], self.worst) / 1e9
+        bins = sorted(self.counts) or [0]
+        totals = list(accumulate(self.counts.get(index, 0) for index in bins))
+        return min([*_EDGES, self.worst][bins[bisect_left(totals, share * totals[-1])]], self.worst) / 1e9
 
     def summary(self) -> dict[str, float]:
         return {"p50": self.quantile(0.5), "p99": self.quantile(0.99), "max": self.worst / 1e9}
@@ -35,4 +37,4 @@ class Timing:
 
     @property
     def scans(self) -> int:
-        return sum(self.scan_time.counts)
+        return sum(self.scan_time.counts.values())

@@ -21,7 +21,7 @@ class VirtualClock:
 
 class VirtualEngine(Engine):
     def __init__(self, spec: Spec, links: Mapping[str, Link], clock: VirtualClock) -> None:
-        super().__init__(spec, links, start_job=lambda job: job())
+        super().__init__(spec, links)
         self.clock = clock
         for scanner in self.scanners.values():
             scanner.start(round(clock.now * 1e9))

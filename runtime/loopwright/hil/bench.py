@@ -146,7 +146,7 @@ class BenchLink:
             if wire := self._wires.get(point):
                 signal = wire[1].signal
                 raw = round(raw) if signal.whole else raw
-                wire[0].set(wire[1].role, raw * signal.scale + signal.offset)
+                wire[0].set(wire[1].role, signal.value(raw))
 
     def close(self) -> None:
         pass

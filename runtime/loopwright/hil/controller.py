@@ -7,7 +7,7 @@ from pydantic import Field, PrivateAttr, model_validator
 
 from loopwright.config.base import Fault, Section
 from loopwright.config.links import LinkConfig
-from loopwright.config.points import Place, Scaled
+from loopwright.config.points import Bit, Place, Scaled
 from loopwright.engine.spec import Signal
 from loopwright_bridge import codec
 
@@ -29,7 +29,7 @@ class ControllerLoop(Section):
     output: Scaled | None = None
     setpoint: Scaled | None = None
     mode: Place | None = None
-    tripped: Place | None = None
+    tripped: Bit | None = None
 
 
 class Listen(Section):

@@ -10,6 +10,8 @@ from loopwright.errors import JobError
 from loopwright.terminal import warn
 
 LONG_RESPONSE = 3600.0  # seconds; few users would expect a dead sensor to go unnoticed for longer
+RESERVED_IDS = range(248, 256)
+DIRECT = "modbus-tcp", 255  # which stands for the device at that address itself
 
 
 def announce(spec: Spec, console: Console) -> None:
@@ -43,6 +45,8 @@ def warn_of_gaps(spec: Spec) -> None:
     for name, link in spec.links.items():
         if link.type == "tclab":
             warn(f"{name}: a TCLab has no watchdog. If this computer or the cable fails, the heaters stay on")
+        if (device_id := link.settings.get("device_id")) in RESERVED_IDS and (link.type, device_id) != DIRECT:
+            warn(f"{name}: the Modbus standard reserves device_id {device_id}, so a device or gateway may ignore it")
 
 
 def check_end(ended: Ended) -> None:

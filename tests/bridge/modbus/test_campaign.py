@@ -2,8 +2,13 @@
 
 from concurrent.futures import ThreadPoolExecutor
 
+import pytest
+
 from loopwright.engine.points import Output
 from loopwright_bridge.modbus.backlog import Backlog
+from loopwright_bridge.modbus.plan import Block
+from loopwright_bridge.modbus.rtu import RtuTransport
+from loopwright_bridge.modbus.transport import Pacing
 from support import faults
 from support.faults_wire import KINDS, Wire, faults_of
 
@@ -32,6 +37,21 @@ def test_it_catches_an_rtu_link_that_trusts_the_next_reply(monkeypatch):
 def test_it_catches_values_corrupted_where_modbus_tcp_has_no_checksum(monkeypatch):
     monkeypatch.setattr(Wire, "corrupt", lambda _, reply: reply[:-1] + bytes((reply[-1] ^ 1,)))
     assert found(monkeypatch, "tcp", "corrupted", "wrong")
+
+
+@pytest.mark.parametrize(
+    ("kind", "owner", "method", "instead", "harm"),
+    [
+        ("resting", Pacing, "turn_to", lambda *_: 0.0, "wrong"),
+        ("neighbour", RtuTransport, "_release_listeners", lambda *_: None, "wrong"),
+        ("shifting", Block, "runs", lambda _: [], "wrong"),
+        ("deaf", Pacing, "open", lambda _, stream: stream.open(), "unrecovered"),
+    ],
+)
+def test_it_catches_a_link_that_does_not_allow_for_a_quirk(monkeypatch, kind, owner, method, instead, harm):
+    monkeypatch.setattr(owner, method, instead)
+    monkeypatch.setattr(faults, "GIVE_UP", 0.3)
+    assert found(monkeypatch, kind, "duplicated", harm)
 
 
 def test_it_catches_an_output_past_its_limits(monkeypatch):

@@ -149,7 +149,7 @@ def test_a_remote_setpoint_outside_the_limits_is_never_followed():
     bench.run(3)
     bench.plc.values["holding", 4] = 6553.5
     bench.run(10)
-    assert max(bench.plc.writes()) == 40 and "6553.5 is outside pv.limits" in bench.loop.trip.text
+    assert max(bench.plc.writes()) == 40 and "6553.5 is outside its limits, 5 to 250" in bench.loop.trip.text
 
 
 def test_a_device_that_starts_late_is_waited_for():

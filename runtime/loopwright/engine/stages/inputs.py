@@ -12,7 +12,7 @@ class Inputs:
         self.points = {name: Input(name, signal) for name, signal in spec.inputs.items()}
         self.pv = self.points["pv"]
         self._all = tuple(self.points.values())
-        self._remote_setpoint, self._load = self.points.get("remote_setpoint"), self.points.get("feedforward")
+        self._load = self.points.get("feedforward")
         self._low, self._high = spec.pv_limits
         self._feedforward_gain = spec.feedforward_gain
         self._filter = LowPass(spec.pv_filter) if spec.pv_filter else None
@@ -24,9 +24,6 @@ class Inputs:
         self.feedforward = 0.0
 
     def take(self, elapsed: float) -> None:
-        if (setpoint := self._remote_setpoint) and (setpoint.new > self._high or setpoint.new < self._low):
-            setpoint.fault, setpoint.unreachable = f"{setpoint.new:g} is outside pv.limits", False
-            setpoint.new = math.nan
         missing = None
         for source in self._all:
             value = source.value = source.new
