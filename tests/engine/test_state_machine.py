@@ -152,7 +152,7 @@ class Plant(RuleBasedStateMachine):
         writes = [what[plant.cell] for _, kind, what in plant.plc.log if kind == "write" and plant.cell in what]
         writes = [] if plant.plc.refused else writes
         if plant.plc.state != "up" or plant.plc.refused or late:
-            self.reachable_since = math.inf
+            self.reachable_since, self.steady_since = math.inf, plant.clock.now
         elif "loop0" in samples:
             self.reachable_since = min(self.reachable_since, plant.clock.now)
         self._nothing_is_unguarded(samples, before, writes)
@@ -195,7 +195,7 @@ class Plant(RuleBasedStateMachine):
         in_charge = loop.state not in (State.WAITING, State.TRIPPED) or loop.output_stage.forced
         if writes and self.steady_since < min(now - 3 * MAX_BACKOFF, self.written_at) and loop.state is self.last_state:
             assert writes[-1] != self.last_written or now - self.written_at >= refresh - TINY
-        if loop.state is not self.last_state or self.reachable_since == math.inf or plant.engine.devices["plc"].fault:
+        if loop.state is not self.last_state or plant.engine.devices["plc"].fault or not confirmed:
             self.steady_since = now
         if confirmed and in_charge and not writes:
             assert self.written_at > self.lost_at, "it is written again after the link was lost"

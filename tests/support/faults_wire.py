@@ -172,12 +172,14 @@ class Wire:
             while request := self._next_request():
                 if self.framing != "lines" and not self._hears(request, now):
                     continue
-                if not (self.pending or self.outbox):  # a spoilt reply may cross the next request
+                if not (self.pending or self.outbox or self._partial):  # a late reply may cross the next request
                     self._ready_at = now + REST
                 for delay, part in self._spoil(request, self.pending[0] if self.pending else None):
                     self.outbox.append((now + delay, now + (PATIENCE - 1) * TIMEOUT, part))
                 if self.pending:
                     self.pending.popleft()
+        else:
+            self._awaits_reply = False
         due = data if self.kind == "rtu-echo" else b""
         while self.outbox and self.outbox[0][0] <= now:
             _, limit, part = self.outbox.popleft()
