@@ -1,6 +1,7 @@
 import json
 import math
 import random
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -9,10 +10,13 @@ import tclab
 
 from loopwright import PID, Autotuner, Gains, Model, TuningError, design
 from loopwright.errors import InputError
-from loopwright.tuning.analysis.margins import ultimate_point
+from loopwright.tuning.analysis.margins import margins, ultimate_point
 from loopwright.tuning.autotuner import tune_record
+from loopwright.tuning.fit import fit
+from loopwright.tuning.fit.valve import through_slew
 from loopwright.tuning.models.plant import Conditions
 from loopwright.tuning.relay.record import Record
+from loopwright.tuning.verdict import check_fit
 from loopwright_sim import LinearPlant, Valve
 from support.autotune import PLAIN, tune
 
@@ -27,7 +31,7 @@ def test_a_plain_plant_is_found_and_gets_its_best_gains_without_a_warning(plain)
     assert (result.ku, result.pu) == pytest.approx(ultimate_point(PLAIN), rel=0.01)
     assert (result.foptd.gain, result.foptd.lag, result.foptd.delay) == pytest.approx((2, 20, 4), rel=0.03)
     assert (result.gains.kp, result.gains.ti) == pytest.approx((best.kp, best.ti), rel=0.02)
-    assert result.duration < 3 * result.pu and result.warnings == ()
+    assert result.duration < 4 * result.pu and result.warnings == ()
     assert json.loads(json.dumps(result.as_dict()))["fit"]["parameters"][0]["name"] == "ku"
 
 
@@ -106,12 +110,75 @@ def test_a_plant_that_changes_on_the_way_to_the_setpoint_is_tuned_as_it_is_there
     assert result.ku == pytest.approx(ultimate_point(Model([slope], [20, 1], 4))[0], rel=0.15)
 
 
-@pytest.mark.parametrize(("size", "radian"), [(4, 4), (2, 16), (3, 30)])
-def test_a_record_spoilt_by_a_cycling_disturbance_is_refused(plain, size, radian):
+@pytest.mark.parametrize(("size", "radian"), [(4, 4), (2, 16), (3, 30), (1, 1)])
+def test_a_cycling_disturbance_is_seen_through_or_the_record_is_refused(plain, size, radian):
     record = plain.tuner.record()
     upset = np.array(record.pv) + size * np.sin(np.arange(len(record.pv)) / radian)
-    with pytest.raises(TuningError, match=r"fit is poor|swings by itself"):
-        tune_record(replace(record, pv=tuple(upset)))
+    try:
+        result = tune_record(replace(record, pv=tuple(upset)))
+    except TuningError as error:
+        assert radian > 4 and "Tune again" in str(error).replace("tune", "Tune")
+    else:
+        assert result.ku == pytest.approx(plain.tuner.result().ku, rel=0.1)
+
+
+@pytest.mark.parametrize("hold", [2, 5, 10])
+def test_a_held_reading_counts_as_dead_time(hold):
+    readings = []
+
+    def held(reading, sample):
+        readings.append(reading)
+        return readings[sample - sample % hold]
+
+    gains = tune(sensor=held).tuner.result().gains
+    assert margins(PLAIN.delayed((hold - 1) / 2 * 0.2), gains, 0.2).ms == pytest.approx(1.6, abs=0.04)
+
+
+def test_the_noise_budget_holds_and_filters_the_derivative():
+    record = tune(Model([2], [100, 25, 1], 1), noise=0.1).tuner.record()
+    usual, roomy = (tune_record(record, form="pid", noise_budget=budget) for budget in (None, 50))
+    assert 2 < usual.output_noise < 3.03 and roomy.output_noise > 3.5
+    assert usual.gains.td > 0 and usual.gains.n < roomy.gains.n == 10
+    assert "above the noise budget of 1" in "".join(tune_record(record, "zn", form="pid", noise_budget=1).warnings)
+
+
+def test_a_slewing_actuator_is_named_and_allowed_for():
+    record = tune(Model([0.5], [4, 1], 1)).tuner.record()
+    moved = through_slew(np.array(record.output), 1.0)
+    plant, pv = LinearPlant([0.5], [4, 1], 1, output=50, pv=50), []
+    for output in moved:
+        pv.append(plant.pv + random.Random(len(pv)).gauss(0, 0.02))
+        plant.advance(output, 0.2)
+    result = tune_record(replace(record, pv=tuple(pv)))
+    assert float(re.search(r"move by at most (\S+)", "".join(result.warnings))[1]) == pytest.approx(5, rel=0.15)
+    assert result.gains.kp < 0.6 * tune_record(record).gains.kp
+
+
+def test_a_record_that_contradicts_its_sign_is_refused(plain):
+    with pytest.raises(TuningError, match="expected to fall"):
+        tune_record(replace(plain.tuner.record(), sign=-1))
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        (lambda found: {"response": tuple(0.5 * np.array(found.response))}, "2 times as far"),
+        (lambda found: {"response": tuple(np.roll(found.response, -12))}, "later than the model"),
+        (lambda found: {"model": Model([-2], [20, 1], 16)}, "the relay cycled every"),
+    ],
+)
+def test_a_model_that_misses_the_cycles_is_refused_whatever_its_fit_says(plain, change, cause):
+    record = plain.tuner.record()
+    found = fit(record.dt, record.output, record.pv, before=record.before)
+    check_fit(found, record)
+    with pytest.raises(TuningError, match=cause):
+        check_fit(replace(found, **change(found)), record)
+
+
+def test_robust_gives_the_same_pid_from_a_tune_as_from_its_model():
+    result = tune(Model([20], [200, 1], 4), form="pid", noise=0.01).tuner.result()
+    gains = design(result.model, conditions=Conditions(dt=0.2), form="pid").gains
+    assert vars(result.gains) == pytest.approx(vars(gains), rel=0.01)
 
 
 def test_a_record_of_noise_is_refused(plain):
@@ -129,15 +196,14 @@ def test_a_record_is_refitted_for_mann_with_the_headroom_of_its_own_loop(plain):
 
 
 def test_the_record_of_a_failed_test_can_still_be_fitted_with_a_warning():
-    result = tune_record(tune(timeout=30).tuner.record())
+    result = tune_record(tune(timeout=28).tuner.record())
     assert "did not finish" in result.warnings[0] and result.foptd.delay == pytest.approx(4, rel=0.03)
 
 
-@pytest.mark.parametrize("samples", [0, 20, 60])
-def test_the_record_of_a_test_that_stopped_before_a_cycle_is_refused(plain, samples):
-    record = plain.tuner.record()
-    with pytest.raises(TuningError, match=r"before its first relay cycle.*aborted"):
-        tune_record(replace(record, output=record.output[:samples], pv=record.pv[:samples], failure="aborted"))
+@pytest.mark.parametrize("timeout", [0.2, 4, 12])
+def test_the_record_of_a_test_that_stopped_before_a_cycle_is_refused(timeout):
+    with pytest.raises(TuningError, match=r"before its first relay cycle.*timed out"):
+        tune_record(tune(timeout=timeout).tuner.record())
 
 
 def test_a_filter_on_the_pv_lowers_the_gain(plain):

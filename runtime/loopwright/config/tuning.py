@@ -40,6 +40,8 @@ class TuneConfig(Section):
     rule: str = "robust"
     form: Literal["pi", "pid"] | None = None
     ms: float | None = None
+    noise_budget: Positive | None = None
+    sign: int | None = None
     options: dict[str, Any] = Field(default={})
 
     _folder: Path = PrivateAttr(Path())
@@ -48,6 +50,8 @@ class TuneConfig(Section):
     def _check(self, info: ValidationInfo) -> Self:
         from loopwright.tuning.design.from_model import check_rule
 
+        if self.sign not in (None, 1, -1):
+            raise Fault(f"must be 1 if the PV rises with the output, or -1 if it falls, not {self.sign}", "sign")
         if info.context:
             self._folder = folder(info)
         for key, options in (("rule", {}), ("ms", {"ms": self.ms}), ("options", self.options)):
@@ -64,4 +68,9 @@ class TuneConfig(Section):
 
     @property
     def rule_options(self) -> dict[str, Any]:
-        return self.model_dump(include={"form", "ms"}, exclude_none=True) | self.options
+        return self.wishes | self.options
+
+    @property
+    def wishes(self) -> dict[str, Any]:
+        """The options that describe the loop that is wanted, and so hold for any rule."""
+        return self.model_dump(include={"form", "ms", "noise_budget"}, exclude_none=True)

@@ -71,6 +71,7 @@ class StartTune:
     setpoint: float | None = None
     timeout: float | None = None
     by: str = ""
+    sign: int | None = None
 
 
 @dataclass(frozen=True)

@@ -117,7 +117,7 @@ class Sequencer:
         settings = TestSettings.of(self._config(loop))
         if loop not in self._tunes:
             self._harness.log.records.pop(loop, None)
-        if self._order(step, "tune", StartTune(loop, settings.amplitude, settings.setpoint, settings.timeout, BY)):
+        if self._order(step, "tune", StartTune(loop, by=BY, **vars(settings))):
             self._tunes[loop] = step
 
     def _finish_tune(self, step: Step) -> None:

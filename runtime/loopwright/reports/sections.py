@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterable
 
-from loopwright.control.gains import FILTER_N, Gains
+from loopwright.control.gains import Gains
 from loopwright.reports import figures
 from loopwright.reports.markup import Markup, chart, row, table, tag
 from loopwright.tuning.analysis.margins import Margins
@@ -130,7 +130,7 @@ class Sections:
         gains, spans = self._design.gains, spans_of(self._design.conditions, pv_span)
         equation = (
             "Ideal form: u = kp ((b r - y) + 1/ti ∫(r - y) dt + td d(c r - y)/dt), with the derivative filtered over "
-            f"td / {FILTER_N:g}. "
+            f"td / {gains.n:g}. "
         )
         rows = table(("form", "in seconds", "in minutes"), map(row, wording.form_rows(gains, spans)), "facts")
         return tag(

@@ -134,11 +134,17 @@ class Instance:
         return self.change(loop, f"{by} (roll-back)", gains=asdict(gains))
 
     def start_test(
-        self, loop: str, by: str, amplitude: float | None, setpoint: float | None = None, timeout: float | None = None
+        self,
+        loop: str,
+        by: str,
+        amplitude: float | None,
+        setpoint: float | None = None,
+        timeout: float | None = None,
+        sign: int | None = None,
     ) -> None:
         """Start a relay test. It is over when the loop's state is no longer "tuning"."""
         self.loop(loop)
-        self.supervisor.request(StartTune(loop, amplitude, setpoint, timeout, by))
+        self.supervisor.request(StartTune(loop, amplitude, setpoint, timeout, by, sign))
 
     def abort_test(self, loop: str, by: str) -> None:
         self.loop(loop)

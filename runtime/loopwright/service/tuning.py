@@ -14,10 +14,10 @@ from loopwright.errors import JobError
 from loopwright.tuning.autotuner import tune_record
 from loopwright.tuning.design.from_model import UserRule
 from loopwright.tuning.models.plant import Conditions
+from loopwright.tuning.relay.bounds import USUAL_MOVE
 from loopwright.tuning.relay.record import Record
 from loopwright.tuning.result import TuneResult
 
-AMPLITUDE_SHARE = 0.1  # of the output's span: clear of the noise on most plants, and gentle on all
 FAR_SHARE = 0.1  # of the PV's span; over a greater distance few plants are linear
 DIGITS = 4  # no model is better than this, and a person can read and type the gains
 
@@ -27,6 +27,7 @@ class TestSettings:
     amplitude: float | None  # None: as much of the output's range as the way to `setpoint` needs
     setpoint: float | None
     timeout: float | None
+    sign: int | None
 
     @classmethod
     def of(
@@ -39,8 +40,9 @@ class TestSettings:
         """What is given here, or else what the loop's `tune` table says, or else the default."""
         tune, (low, high) = loop.tune or TuneConfig(), loop.output.limits
         setpoint = tune.setpoint if setpoint is None else setpoint
-        usual = tune.amplitude or (AMPLITUDE_SHARE * (high - low) if setpoint is None else None)
-        return cls(usual if amplitude is None else amplitude, setpoint, tune.timeout if timeout is None else timeout)
+        usual = tune.amplitude or (USUAL_MOVE * (high - low) if setpoint is None else None)
+        timeout = tune.timeout if timeout is None else timeout
+        return cls(usual if amplitude is None else amplitude, setpoint, timeout, tune.sign)
 
     def output_range(self, loop: LoopSpec, output: float) -> tuple[float, float]:
         (low, high), reach = loop.output_limits, self.amplitude or math.inf

@@ -11,17 +11,20 @@ from loopwright.errors import TuningError
 from loopwright.tuning import verdict
 from loopwright.tuning.analysis.margins import ultimate_point
 from loopwright.tuning.design.from_model import Design, UserRule, check_rule, design
-from loopwright.tuning.design.uncertainty import PlausiblePlants, eased, output_noise
+from loopwright.tuning.design.swing import STIFFER, against_swing
+from loopwright.tuning.design.uncertainty import PlausiblePlants, eased
 from loopwright.tuning.fit import Estimate, Fit, fit, standard_error
 from loopwright.tuning.models.plant import FOPTD, Conditions, Model, Trace
 from loopwright.tuning.relay import RelayTest
-from loopwright.tuning.relay.experiment import LISTEN
+from loopwright.tuning.relay.cycles import FEWEST_SAMPLES
+from loopwright.tuning.relay.probe import LISTEN
 from loopwright.tuning.relay.record import Record
 from loopwright.tuning.result import TuneResult
 from loopwright.tuning.rules.catalogue import Options
+from loopwright.tuning.rules.robust import NOISE_BUDGET
 
-DEFAULT_MS = 1.6
-NOISE_BUDGET = 0.03  # of the output's span, as a standard deviation, where no dead time limits the gain
+LARGE_MOVE = 0.25  # of the output's span: what the loop must stay well behaved in, where the actuator slews
+FELT = 2.0  # times the model's error: a smaller periodic disturbance is lost among the others
 USUAL_SPAN = 5.0  # times what the test used of it: stands for the span of an output without limits
 # One model serves both the way to the setpoint and the cycles there, if it misses the cycles by no more than this many
 # times what a model of them alone does, or by no more than this share of their size.
@@ -58,11 +61,15 @@ class Autotuner(RelayTest):
         ms: float | None = None,
         setpoint: float | None = None,
         timeout: float | None = None,
+        sign: int | None = None,
+        setpoint_ramp: float | None = None,
         rule: str | UserRule = "robust",
         conditions: Conditions | None = None,
         **options: object,
     ) -> None:
-        super().__init__(dt, output, amplitude, output_limits, pv_limits, setpoint, timeout)
+        super().__init__(
+            dt, output, amplitude, output_limits, pv_limits, setpoint, timeout, sign=sign, setpoint_ramp=setpoint_ramp
+        )
         self._rule, self._conditions = rule, conditions
         self._options = check_rule(rule, {"form": form, "ms": ms, **options})
         self._result: TuneResult | None = None
@@ -85,7 +92,7 @@ def tune_record(
     checked = check_rule(rule, options)
     verdict.check_record(record)
     found, skipped = _fit(record)
-    verdict.check_fit(found)
+    verdict.check_fit(found, record)
     first = [pv for pv in record.pv[:LISTEN] if math.isfinite(pv)] or found.fitted[:1]
     operating_pv = median(first) if record.setpoint is None else record.setpoint
     conditions = _completed(conditions or Conditions(), record, found, operating_pv)
@@ -100,7 +107,7 @@ def tune_record(
         noise=found.noise,
         parameters=(ultimate.ku, ultimate.pu, *found.parameters),
         worst_ms=worst_ms,
-        output_noise=output_noise(chosen),
+        output_noise=chosen.output_noise_of(chosen.gains),
         operating_pv=operating_pv,
         holding_output=conditions.output or 0.0,
         duration=record.duration,
@@ -108,7 +115,9 @@ def tune_record(
     )
     verdict.check_gains(result)
     unfinished = [f"the test did not finish: {record.failure}"] if record.failure else []
-    cautions = verdict.warnings(result, found, span, ultimate.own)
+    cautions = verdict.warnings(
+        result, found, span, float(checked.get("noise_budget", NOISE_BUDGET * span)), ultimate.own
+    )
     return replace(result, warnings=(*unfinished, *chosen.warnings, *cautions))
 
 
@@ -123,12 +132,20 @@ def design_on_fit(
 ) -> tuple[Design, float, Ultimate]:
     """The rule's design, its highest Ms on any plant that the fit cannot rule out, and the ultimate point."""
     ultimate = _ultimate(found, dt)
-    conditions = replace(conditions, delay=conditions.delay + max(found.hold - dt, 0.0) / 2)  # a reading's mean age
-    chosen = design(found.model, rule, conditions=conditions, foptd=foptd, **options)
+    # A held reading is half its period old on average, and a slewing actuator is half of its move's time behind.
+    late = (max(found.hold - dt, 0.0) + LARGE_MOVE * span / found.slew_rate) / 2
+    conditions = replace(conditions, delay=conditions.delay + late)
+    options = {"noise_budget": NOISE_BUDGET * span, **options}
     plants = PlausiblePlants(found.model, found.plausible, conditions)
-    if rule == "robust":
-        most_noise = math.inf if ultimate.own else NOISE_BUDGET * span
-        chosen = eased(chosen, plants, float(options.get("ms", DEFAULT_MS)), most_noise)
+
+    def designed(options: Options) -> Design:
+        chosen = design(found.model, rule, conditions=conditions, foptd=foptd, **options)
+        return eased(chosen, plants, options) if rule == "robust" else chosen
+
+    chosen = designed(options)
+    if found.swing and max(found.swing.path) > FELT * found.rmse:
+        free = rule == "robust" and "ms" not in options
+        chosen = against_swing(chosen, found.swing.period, (designed(options | {"ms": ms}) for ms in STIFFER * free))
     worst_ms = max(plants.worst(chosen.gains)[0], chosen.margins.ms)
     return replace(chosen, ku=ultimate.ku.value, pu=ultimate.pu.value), worst_ms, ultimate
 
@@ -137,17 +154,16 @@ def design_on_fit(
 def _fit(record: Record) -> tuple[Fit, int]:
     """The fit, and the samples left out of it: the way to the setpoint, if the plant was another one there."""
     start = record.arrival
-    whole = fit(record.dt, record.output, record.pv, before=record.before, operating_from=start or None)
-    if not start:
+    whole = fit(record.dt, record.output, record.pv, before=record.before, operating_from=start)
+    if not start or len(record.pv) - start < FEWEST_SAMPLES:
         return whole, 0
     try:
         local = fit(record.dt, record.output[start:], record.pv[start:], at_rest=False, operating_from=0)
-        verdict.check_fit(local)
+        verdict.check_fit(local, record)
     except TuningError:
         return whole, 0
     pv = np.array(record.pv[start:])
-    errors = [pv - fitted for fitted in (whole.fitted[start:], local.fitted)]
-    with_way, without = (float(np.nanmean(np.abs(error - np.nanmedian(error)))) for error in errors)
+    with_way, without = (float(np.nanmean(np.abs(pv - fitted))) for fitted in (whole.fitted[start:], local.fitted))
     return (whole, 0) if with_way <= max(LINEAR[0] * without, LINEAR[1] * float(np.nanstd(pv))) else (local, start)
 
 

@@ -5,9 +5,10 @@ from collections.abc import Iterator
 from itertools import pairwise
 
 from loopwright.errors import TuningError
+from loopwright.tuning.cycle_check import disagreement
 from loopwright.tuning.fit import Fit
 from loopwright.tuning.fit.problem import Start
-from loopwright.tuning.relay.record import Record
+from loopwright.tuning.relay.record import Record, wrong_sign
 from loopwright.tuning.result import TuneResult
 
 SIGN_EVIDENCE = 5.0  # odds of 150 to 1
@@ -22,7 +23,7 @@ FEWEST_REVERSALS = 2  # of the output
 FEWEST_SAMPLES = 15  # to an ultimate period; with fewer, the hold takes over a tenth of the gain
 FEWEST_IN_LAG = 5  # samples, for a plant with no period of its own
 STICKY = 0.01  # of the output's span: a wider dead band makes a loop with integral action hunt visibly
-NOISY = 0.04  # of the output's span, as a standard deviation: more wears a valve out
+NOISY = 1.05  # times the noise budget: the rule robust keeps to that, and the others do not know of it
 CRAMPED = 0.02  # of the output's span: a holding output this near a limit leaves nothing for a load
 AGAIN = "Tune again while the process is undisturbed, with a larger tune.amplitude if it allows one"
 
@@ -35,15 +36,17 @@ def misfit(found: Fit) -> float:
 def check_record(record: Record) -> None:
     """A test that stopped in its probe may hold nothing but the start of an inverse response."""
     moves = [after > before for before, after in pairwise(record.output) if after != before]
-    if record.failure and sum(a != b for a, b in pairwise(moves)) < FEWEST_REVERSALS:
+    if (record.failure and sum(a != b for a, b in pairwise(moves)) < FEWEST_REVERSALS) or not record.answered:
         raise TuningError(
             f"the test ended before its first relay cycle, so there is too little to fit: {record.failure}"
         )
 
 
-def check_fit(found: Fit) -> None:
+def check_fit(found: Fit, record: Record) -> None:
     if found.sign_evidence < SIGN_EVIDENCE:
         raise TuningError(f"the record does not show which way the output moves the PV. {AGAIN}.")
+    if found.model.gain * record.sign < 0:
+        raise TuningError(wrong_sign(record.sign))
     poles = found.model.poles
     if found.candidates[0].start != Start.REST.value and any(-poles.real < UNDAMPED * abs(poles)):
         raise TuningError(
@@ -55,6 +58,8 @@ def check_fit(found: Fit) -> None:
             f"the fit is poor: the best model misses the PV by {found.rmse:.2g}, against a noise of {found.noise:.2g}. "
             f"A load may have changed, or the valve or the sensor may be at fault. {AGAIN}."
         )
+    if cause := disagreement(record, found):
+        raise TuningError(f"the model disagrees with the relay's cycles: {cause}. {AGAIN}.")
 
 
 def check_gains(result: TuneResult) -> None:
@@ -67,8 +72,8 @@ def check_gains(result: TuneResult) -> None:
         )
 
 
-def warnings(result: TuneResult, found: Fit, span: float, has_period: bool) -> Iterator[str]:
-    """`span` is that of the output. `has_period` is whether the ultimate point is the plant's own."""
+def warnings(result: TuneResult, found: Fit, span: float, budget: float, has_period: bool) -> Iterator[str]:
+    """`span` and the noise's `budget` are the output's. `has_period` is whether the ultimate point is the plant's."""
     dt, limits = result.conditions.dt or 0.0, result.conditions.output_limits or ()
     if misfit(found) > MISFIT[0]:
         yield (
@@ -85,16 +90,21 @@ def warnings(result: TuneResult, found: Fit, span: float, has_period: bool) -> I
         yield "the plant shows no dead time, so Ku and Pu are those of the sampled loop and depend on its sample time"
     if found.load_time:
         yield "the load seems to have changed during the test; the fit allows for that. If in doubt, tune again"
+    if found.slew_rate < math.inf:
+        yield (
+            f"the actuator seems to move by at most {found.slew_rate:.2g} a second, and the gains allow for that. "
+            "If so, set output.rate_limit, so that the integral does not run ahead of it"
+        )
     if found.dead_band > STICKY * span:
         yield (
-            f"the valve seems to stick: it ignores moves of the output smaller than about {found.dead_band:.2g}. "
-            "No gains cure the hunting that this causes; have the valve serviced"
+            f"the actuator seems to ignore moves smaller than about {found.dead_band:.2g}. If it is a valve, the valve "
+            "seems to stick: no gains cure the hunting that this causes, so have it serviced"
         )
-    if result.output_noise > NOISY * span:
+    if result.output_noise > NOISY * budget:
         remedy = "use form pi, filter the PV" if result.gains.td else "filter the PV"
         yield (
-            f"the PV's noise will shake the output by {result.output_noise:.2g} (one standard deviation). "
-            f"If the actuator minds, {remedy} or ask for a lower ms"
+            f"the PV's noise will shake the output by {result.output_noise:.2g} (one standard deviation), "
+            f"above the noise budget of {budget:.2g}. If the actuator minds, {remedy} or use the rule robust"
         )
     for limit in limits:
         if abs(result.holding_output - limit) < CRAMPED * span:

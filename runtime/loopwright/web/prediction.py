@@ -54,6 +54,7 @@ def _column(
         "Gain kp": figure(gains.kp, unit=per),
         "Integral time ti": figure(gains.ti, unit="s") if gains.ki else "off",
         "Derivative time td": figure(gains.td, unit="s") if gains.td else "off",
+        "Derivative filter n": figure(gains.n) if gains.td else "-",
         "Weights b, c": f"{figure(gains.b)}, {figure(gains.c)}",
     }
     if not responses:

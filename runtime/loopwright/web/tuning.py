@@ -128,7 +128,7 @@ class Tuning:
         if wish.rule is None or (wish.rule == tune.rule and wish.rule in RULES):
             rule, defaults = tune.rule_to_apply, tune.rule_options
         else:
-            rule, defaults = wish.rule, {"form": tune.form, "ms": tune.ms}
+            rule, defaults = wish.rule, tune.wishes
         return rule, check_rule(rule, defaults | wish.options)
 
 

@@ -18,6 +18,7 @@ def command(
     delay: Annotated[float, typer.Option(metavar="S", help="The dead time.")] = 0.0,
     dt: Annotated[float | None, typer.Option(metavar="S", help="The sample time. Without it, continuous.")] = None,
     pv_filter: Annotated[float, typer.Option(metavar="S", help="The time constant of the PV filter.")] = 0.0,
+    noise: Annotated[float, typer.Option(metavar="SD", help="The PV's noise, as a standard deviation.")] = 0.0,
     rule: RuleFlag = None,
     option: OptionFlags = None,
     limits: Annotated[str | None, typer.Option(metavar="LOW,HIGH", help="The output's limits.")] = None,
@@ -42,7 +43,9 @@ def command(
     chosen, options = parse_rule(rule, option)
     model = Model(_numbers("--num", num), _numbers("--den", den), delay)
     output_limits = _limits(limits, output)
-    conditions = Conditions(dt=dt, pv_filter=pv_filter, output=output, output_limits=output_limits, setpoint_step=step)
+    conditions = Conditions(dt, pv_filter, output=output, output_limits=output_limits, setpoint_step=step, noise=noise)
+    if noise and not (dt and (limits or "noise_budget" in options)):
+        raise InputError("--noise needs --dt, and a budget for the output: --limits, or --option noise_budget=SIZE")
     if not 0 < pv_span < math.inf:
         raise InputError(f"--pv-span must be a finite number above 0, not {pv_span:g}")
     if report:

@@ -45,7 +45,7 @@ def command(
 
     project = Project.load(config)
     tune, spec = project.loop(loop).tune or TuneConfig(), project.config.spec.loops[loop]
-    defaults = tune.rule_options if rule in (None, tune.rule) else {"form": tune.form, "ms": tune.ms}
+    defaults = tune.rule_options if rule in (None, tune.rule) else tune.wishes
     chosen, options = parse_rule(rule or tune.rule, option, defaults=defaults, base_dir="." if rule else config.parent)
     _check_flags(spec.pv_limits, refit, setpoint=setpoint, amplitude=amplitude, timeout=timeout)
     settings = TestSettings.of(project.loop(loop), amplitude, setpoint, timeout)

@@ -24,6 +24,8 @@ class Tuning(Law):
             pv_limits=spec.pv_limits,
             setpoint=order.setpoint,
             timeout=order.timeout,
+            sign=order.sign,
+            setpoint_ramp=spec.setpoint_ramp,
         )
         self._tick: int | None = None
         self._middle = sum(spec.output_limits) / 2

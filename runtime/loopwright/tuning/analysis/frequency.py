@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from loopwright.control.gains import FILTER_N, Gains
+from loopwright.control.gains import Gains
 from loopwright.tuning.models.plant import Complexes, Floats, Model
 from loopwright.tuning.models.zero_order_hold import HeldModel
 
@@ -92,14 +92,14 @@ class Band:
     def _polar(self) -> tuple[Floats, Floats]:
         return self.path.polar(self.w)
 
-    def controller(self, gains: Gains, b: float = 1.0, c: float = 1.0, filter_n: float = FILTER_N) -> Complexes:
+    def controller(self, gains: Gains, b: float = 1.0, c: float = 1.0, filter_n: float | None = None) -> Complexes:
         """From the PV, negated, to the output; or with the weights `b` and `c`, from the setpoint."""
         terms = b + self.integral * (1 / gains.ti)
         if gains.td and c:
-            terms += c * gains.td * self.derivative / (1 + gains.td / filter_n * self.derivative)
+            terms += c * gains.td * self.derivative / (1 + gains.td / (filter_n or gains.n) * self.derivative)
         return np.asarray(gains.kp * terms)
 
-    def open_loop(self, gains: Gains, filter_n: float = FILTER_N) -> tuple[Floats, Floats]:
+    def open_loop(self, gains: Gains, filter_n: float | None = None) -> tuple[Floats, Floats]:
         """Magnitude and unwrapped phase of the loop transfer function."""
         magnitude, phase = self._polar
         controller = self.controller(gains, filter_n=filter_n) * math.copysign(1.0, gains.kp)

@@ -5,7 +5,7 @@ from dataclasses import asdict, dataclass
 
 import numpy as np
 
-from loopwright.control.gains import FILTER_N, Gains
+from loopwright.control.gains import Gains
 from loopwright.errors import TuningError
 from loopwright.tuning.analysis.frequency import Band, Path
 from loopwright.tuning.models.plant import Floats, Model
@@ -30,9 +30,9 @@ class Margins:
 
 
 def margins(
-    model: Model, gains: Gains, dt: float | None = None, *, pv_filter: float = 0.0, filter_n: float = FILTER_N
+    model: Model, gains: Gains, dt: float | None = None, *, pv_filter: float = 0.0, filter_n: float | None = None
 ) -> Margins:
-    """The margins of the continuous loop, or with `dt` of the sampled one. An infinite `filter_n` is no D filter."""
+    """The margins of the continuous loop, or with `dt` of the sampled one. `filter_n` replaces `gains.n`."""
     path = Path(model, dt, pv_filter)
     w, magnitude, phase = open_loop(path, gains, filter_n)
     if not is_stable(path, magnitude, phase, gains, int(np.sum(model.poles.real > 0))):
@@ -65,7 +65,7 @@ def ultimate_point(model: Model, dt: float | None = None, *, pv_filter: float = 
 
 
 def open_loop(
-    path: Path, gains: Gains, filter_n: float = FILTER_N, corners: bool = True
+    path: Path, gains: Gains, filter_n: float | None = None, corners: bool = True
 ) -> tuple[Floats, Floats, Floats]:
     """Frequency, magnitude and unwrapped phase, on a grid that is dense wherever a margin is decided."""
     w = path.grid(_corners(path.model, gains) if corners else ())

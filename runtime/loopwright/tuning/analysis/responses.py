@@ -5,7 +5,7 @@ from dataclasses import asdict, dataclass
 
 import numpy as np
 
-from loopwright.control.gains import FILTER_N, Gains
+from loopwright.control.gains import Gains
 from loopwright.control.pid import PID
 from loopwright.tuning.analysis.frequency import Path, filter_share
 from loopwright.tuning.analysis.margins import gain_crossovers, open_loop
@@ -151,7 +151,7 @@ def _pace(model: Model, gains: Gains, conditions: Conditions, horizon: float | N
     if model.delay < fine / 2:  # too little dead time to make up for the hold
         fine /= 5
     if gains.td:  # the backward difference lengthens the derivative's filter by half a step
-        fine = min(fine, max(gains.td / FILTER_N / 8, fine / 8))
+        fine = min(fine, max(gains.td / gains.n / 8, fine / 8))
     span = horizon or 10 * (slow + model.delay + (gains.ti if gains.ki else 0.0))
     dt = max(fine, min(span / MAX_STEPS * 1.001, fast / 5))
     return max(dt, conditions.dt or 0.0), float(2 * math.pi * slow)

@@ -6,7 +6,9 @@ from typing import Any
 
 from loopwright.control.gains import Gains
 from loopwright.errors import InputError, TuningError
+from loopwright.tuning.analysis.frequency import Path
 from loopwright.tuning.analysis.margins import Margins, margins, ultimate_point
+from loopwright.tuning.analysis.noise import NoisePath
 from loopwright.tuning.analysis.reductions import to_foptd
 from loopwright.tuning.models.plant import FOPTD, Conditions, Model
 from loopwright.tuning.rules.advice import Advice
@@ -17,7 +19,7 @@ UserRule = Callable[[FOPTD], Gains]
 
 WARN_MS = 2.0  # above this a loop rings, and a modest change in the plant can destabilise it
 THIN_DELAY_MARGIN = 0.01  # of the longest lag: few real sensors and actuators are quicker than this
-WISHES = ("form", "ms")  # these describe the loop that is wanted, so every rule accepts them
+WISHES = ("form", "ms", "noise_budget")  # these describe the loop that is wanted, so every rule accepts them
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,12 @@ class Design:
     def margins_of(self, gains: Gains) -> Margins:
         """The margins that other gains would have in the same loop."""
         return _margins(self.model, gains, self.conditions)
+
+    def output_noise_of(self, gains: Gains) -> float:
+        """The standard deviation of the output that the PV's noise would cause with these gains."""
+        given = self.conditions
+        path = Path(self.model.delayed(given.delay), given.dt, given.pv_filter)
+        return NoisePath(path, given.noise).output_noise(gains)
 
     def as_dict(self) -> dict[str, Any]:
         return {

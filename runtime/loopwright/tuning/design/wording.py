@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 
-from loopwright.control.gains import Gains
+from loopwright.control.gains import FILTER_N, Gains
 from loopwright.tuning.analysis.margins import Margins
 from loopwright.tuning.analysis.responses import Indices
 from loopwright.tuning.design.comparison import Candidate
@@ -51,6 +51,7 @@ def gains_text(gains: Gains) -> str:
     parts = [f"kp {figure(gains.kp)}"]
     parts += [f"ti {figure(gains.ti)} s"] * bool(gains.ki) + [f"td {figure(gains.td)} s"] * bool(gains.td)
     parts += [f"b {figure(gains.b, 3)}"] * (gains.b != 1) + [f"c {figure(gains.c, 3)}"] * bool(gains.c)
+    parts += [f"n {figure(gains.n, 3)}"] * (bool(gains.td) and gains.n != FILTER_N)
     return f"P{'I' * bool(gains.ki)}{'D' * bool(gains.td)}: {', '.join(parts)}"
 
 
@@ -96,6 +97,8 @@ def forms_note(gains: Gains, spans: tuple[float, float]) -> str:
     note = f"The band is for a PV span of {figure(spans[0])} and an output span of {figure(spans[1])}."
     if gains.kp < 0:
         note += " A block that takes no negative gain needs direct action: the output rises with the PV."
+    if gains.td and gains.n != FILTER_N:
+        note += f" The gains count on a derivative filter of td / {figure(gains.n)} = {figure(gains.td / gains.n)} s."
     if gains.b < 1:
         note += f" A block without the setpoint weight b = {figure(gains.b, 3)} overshoots more."
     return note

@@ -8,12 +8,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from loopwright.errors import InputError, TuningError
+from loopwright.tuning.analysis.margins import ultimate_point
 from loopwright.tuning.analysis.reductions import to_foptd
 from loopwright.tuning.fit.cleaning import decimate, without_spikes
 from loopwright.tuning.fit.noise import Noise
 from loopwright.tuning.fit.problem import Problem, Solution, Start, project
 from loopwright.tuning.fit.readings import fresh, hold_period, resolution
-from loopwright.tuning.fit.result import Candidate, Estimate, Fit
+from loopwright.tuning.fit.result import Candidate, Estimate, Fit, Swing
 from loopwright.tuning.fit.search import Entry, search
 from loopwright.tuning.fit.simulate import expand
 from loopwright.tuning.fit.spread import REACH, neighbours, numerator_covariance
@@ -73,7 +74,8 @@ def fit(
     `before` is the output before the first sample, if that is known. `at_rest` says whether
     the plant was steady until then; with None the evidence decides between that and a free initial state, load and
     drift. `wander` allows for a slow random disturbance; without it the fit is the one with the least `rmse`.
-    With `operating_from`, the gain may vary with the output, and the model is for where it is from that sample on.
+    With `operating_from`, the actuator may have a slew rate and a gain that varies with the output, and the model is
+    for where that is from this sample on.
 
     Raises TuningError if the record cannot show a plant at all. The caller judges whether the fit is good enough.
     """
@@ -134,13 +136,18 @@ def _described(
     around = [units.model(solution) for solution in neighbours(best) if units.has_gain(solution)]
     rivals = [units.model(entry.solution) for entry in entries[1:] if entry.score < best.score + RIVAL]
 
-    path, load, offset = _simulate(best)
-    fitted = middle + units.pv * np.interp(np.arange(len(raw_y)) / factor, np.arange(len(path)), path)
+    *parts, load, offset = _simulate(best)
+    times = np.arange(len(raw_y)) / factor
+    response, path, ripple = (units.pv * np.interp(times, np.arange(len(part)), part) for part in parts)
+    noise, fitted, swing = best.problem.noise, middle + path, None
+    wave = 2 * math.pi / best.problem.wave if best.problem.wave else 0.0  # its period
+    if wave and wave * units.time > ultimate_point(model, units.time)[1]:
+        # A controller can act on so slow a ripple, so it is a disturbance and no noise.
+        fitted, swing, wave = fitted + ripple, Swing(wave * units.time, tuple(ripple.tolist())), 0.0
     readings = np.where(fresh(raw_y, hold), raw_y, np.nan)
     cleaned = without_spikes(readings, fitted)
     error = cleaned - fitted
-    noise, wave = best.problem.noise, best.problem.wave
-    reach = factor * max(3 * noise.memory * bool(noise.colour), 2 * math.pi / wave if wave else 1.0)
+    reach = factor * max(3 * noise.memory * bool(noise.colour), 2 * wave, 1.0)
     step = resolution(raw_y)
     coarse = np.mean(np.diff(readings[np.isfinite(readings)]) == 0) > 0.5
     rmse = math.sqrt(np.nanmean(error**2))
@@ -168,6 +175,9 @@ def _described(
         load_time=best.problem.load_time * units.time or None,
         spikes=int(np.isnan(cleaned).sum() - np.isnan(readings).sum()),
         hold=hold * units.time / factor if hold > 1 else 0.0,
+        slew_rate=best.problem.slew * units.output / units.time,
+        swing=swing,
+        response=tuple(response.tolist()),
     )
 
 
@@ -193,8 +203,8 @@ def _checked(
     return u, y
 
 
-def _simulate(entry: Entry) -> tuple[Array, float, float]:
-    """The model's PV, with the start that suits it best; and the load on its input and the offset of its PV."""
+def _simulate(entry: Entry) -> tuple[Array, Array, Array, float, float]:
+    """The response to the output; that with the start that suits it best; the ripple; the load; the PV's offset."""
     problem, solution = entry.problem, entry.solution
     rows, size = problem.regressors(solution.structure, solution.shape), len(solution.numerator)
     path = solution.numerator @ rows[:size]
@@ -209,7 +219,7 @@ def _simulate(entry: Entry) -> tuple[Array, float, float]:
         taps = math.prod((cmath.exp(pole) - 1) / pole if abs(pole) > 1e-9 else 1.0 for pole in poles).real
         load += weights[steps] / taps / solution.numerator[0]
     ripple = problem.ripple(replace(solution, weights=weights[:-1]))
-    return path + weights @ others - ripple, float(load), float(offset)
+    return path, path + weights @ others - ripple, ripple, float(load), float(offset)
 
 
 def _estimates(model: Model, around: list[Model]) -> tuple[Estimate, ...]:

@@ -6,7 +6,6 @@ first-order part. What is left has a banded covariance, whatever gaps lie betwee
 Cholesky factor makes least squares the maximum-likelihood fit.
 """
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,10 +13,6 @@ from numpy.typing import NDArray
 from scipy.linalg.lapack import dpbtrf, dtbtrs
 
 from loopwright.tuning.fit.structures import Array
-
-FEWEST_WAVES = 8  # in a record: anything slower cannot be told from the test's own cycles
-WAVE_EVIDENCE = 40.0  # times the power at the frequencies around it; noise alone reaches about 12
-PADDING = 32  # times the record's length: finds a wave's frequency closely enough that it stays in step to the end
 
 
 @dataclass(frozen=True)
@@ -58,25 +53,3 @@ class Whitener:
             steps[:, 1:] -= self._carried * steps[:, :-1]
         whitened: Array = dtbtrs(self._factor, steps.T, uplo="L", overwrite_b=1)[0].T
         return whitened
-
-
-def wave_in(error: Array, output: Array) -> float:
-    """The frequency of a steady ripple in a model's `error`, in radians a sample, or 0 if there is none.
-
-    A ripple is a line in the spectrum. One that the output has too is the plant's own doing.
-    """
-
-    def power(signal: Array) -> Array:
-        return np.abs(np.fft.rfft(signal - signal.mean(), PADDING * len(signal))) ** 2
-
-    def prominence(spectrum: Array) -> float:
-        return float(spectrum[peak] / (np.median(spectrum[max(peak - lowest, 0) : peak + lowest]) + 1e-300))
-
-    seen = np.flatnonzero(np.isfinite(error))
-    spectrum, lowest = power(np.diff(np.interp(np.arange(len(error)), seen, error[seen]))), FEWEST_WAVES * PADDING
-    if len(spectrum) <= 2 * lowest:
-        return 0.0
-    peak = lowest + int(np.argmax(spectrum[lowest:]))
-    if prominence(spectrum) < WAVE_EVIDENCE * max(prominence(power(np.diff(output))) / 4, 1.0):
-        return 0.0
-    return 2 * math.pi * peak / (PADDING * (len(error) - 1))

@@ -55,6 +55,7 @@ class Problem:
     the output may have stepped at the first sample by any amount. A `load_time` other than 0 is the sample at which a
     load stepped, and a `wave` other than 0 the frequency of a ripple on the PV.
     Where `u` is the flow through a curved valve, adding `shift` gives the output near the operating point.
+    `slew` is the rate limit that `u` has been put through.
     """
 
     def __init__(
@@ -67,9 +68,11 @@ class Problem:
         load_time: int = 0,
         shift: float = 0.0,
         wave: float = 0.0,
+        slew: float = math.inf,
     ) -> None:
         self.u, self.y, self.start, self.noise = u, y, start, noise
         self.earlier_unknown, self.load_time, self.shift, self.wave = earlier_unknown, load_time, shift, wave
+        self.slew = slew
         self.seen = np.flatnonzero(np.isfinite(y))
         self.count = len(self.seen) - 1
         self._inputs = np.array([u, np.ones(len(u))])
@@ -81,7 +84,7 @@ class Problem:
 
     def assuming(self, **changes: Any) -> "Problem":
         """The same problem, but for these arguments of the constructor."""
-        names = ("u", "y", "start", "noise", "earlier_unknown", "load_time", "shift", "wave")
+        names = ("u", "y", "start", "noise", "earlier_unknown", "load_time", "shift", "wave", "slew")
         return Problem(**{name: getattr(self, name) for name in names} | changes)
 
     def regressors(self, structure: Structure, shape: Array) -> Array:

@@ -25,6 +25,14 @@ class Candidate:
 
 
 @dataclass(frozen=True)
+class Swing:
+    """A periodic disturbance that is slow enough for a controller to act on, as it shows in the PV without one."""
+
+    period: float
+    path: tuple[float, ...]  # at every sample
+
+
+@dataclass(frozen=True)
 class Fit:
     """The model that explains a record best.
 
@@ -39,7 +47,9 @@ class Fit:
     natural logarithm of the odds against a gain of the other sign, or of none; below about 5, do not trust the sign.
 
     The plant would stay at `steady_pv` with `steady_output`. `dead_band` is the move of the output that the valve
-    ignores, through backlash or stiction: 0 unless the record shows one. Likewise `load_time` is when a load stepped.
+    ignores, through backlash or stiction: 0 unless the record shows one. Likewise `load_time` is when a load stepped,
+    and `slew_rate` the most that the actuator moves in a second. `response` is the part of `fitted` that the output
+    caused.
     """
 
     model: Model
@@ -58,7 +68,10 @@ class Fit:
     dead_band: float
     load_time: float | None
     spikes: int
-    hold: float = 0.0
+    hold: float
+    slew_rate: float
+    swing: Swing | None
+    response: tuple[float, ...]
 
     @property
     def plausible(self) -> tuple[Model, ...]:

@@ -10,10 +10,11 @@ import numpy as np
 from loopwright.tuning.fit import structures as kinds
 from loopwright.tuning.fit.cleaning import without_spikes
 from loopwright.tuning.fit.extensions import likeliest_curve, likeliest_load
-from loopwright.tuning.fit.noise import Noise, wave_in
+from loopwright.tuning.fit.noise import Noise
 from loopwright.tuning.fit.problem import Problem, Solution, Start
 from loopwright.tuning.fit.structures import Array, Structure
-from loopwright.tuning.fit.valve import likeliest_valve
+from loopwright.tuning.fit.valve import likeliest_slew, likeliest_valve
+from loopwright.tuning.fit.waves import likeliest_wave
 
 Extension = Callable[[Problem, list[Solution], float], Problem | None]
 
@@ -58,15 +59,15 @@ def search(
         return Entry(assumed, assumed.refine(assumed.solve(best.structure, best.shape)))
 
     found = _explore(problem, foptd_only)
-    if fit_wander and (problem := _with_wave(problem, found)).wave:
-        found = _explore(problem, foptd_only)
     rough = min(found, key=problem.score)
     expected = rough.weights @ problem.regressors(rough.structure, rough.shape)
     problem = problem.assuming(y=without_spikes(problem.y, expected))
     found = [problem.solve(old.structure, old.shape) for old in found]
     best, dead_band = leading(problem, found), 0.0
     if not foptd_only:
-        extensions: list[Extension] = [] if operating is None else [partial(likeliest_curve, since=operating)]
+        extensions: list[Extension] = [likeliest_wave] * fit_wander
+        if operating is not None:
+            extensions += [likeliest_slew, partial(likeliest_curve, since=operating)]
         for extension in extensions + [likeliest_load] * fit_wander:
             if changed := _extended(extension, best, found):
                 problem = changed.assuming(noise=problem.noise)
@@ -80,7 +81,8 @@ def search(
 def _extended(extension: Extension, best: Entry, found: list[Solution]) -> Problem | None:
     """No extension is tried where a simple model explains the record by itself."""
     problem, structure = best.problem, best.solution.structure
-    if not (structure.zero or structure.order == 3 or problem.noise != Noise()):
+    plain = not (structure.zero or structure.order == 3 or problem.noise != Noise())
+    if plain and extension is not likeliest_wave:  # a quick ripple passes for white noise
         return None
     simple = [
         min((old for old in found if old.structure is kind), key=problem.score) for kind in (kinds.FIRST, kinds.SECOND)
@@ -215,8 +217,8 @@ def _doubt(solution: Solution, samples: int) -> float:
     if not solution.structure.zero:
         return 0.0
     poles, (constant, slope) = solution.structure.poles(solution.shape.tolist()), solution.numerator
-    if sum(abs(pole) * samples < 1 for pole in poles) > 1 and constant * slope > 0:
-        return math.inf  # a second integrator, which a lead all but cancels, is how a changing load looks
+    if sum(abs(pole) * samples < 1 for pole in poles) > 1:
+        return math.inf  # a second integrator, which the zero all but cancels, is how a changing load looks
     if not constant or any(abs(constant + slope * pole) < CANCELLED * abs(constant) for pole in poles):
         return math.inf
     return SLOW_ZERO_EVIDENCE if abs(slope) > SLOW_ZERO * samples * abs(constant) else 0.0
@@ -237,10 +239,3 @@ def _likeliest_noise(problem: Problem, solution: Solution) -> Problem:
     memories = [memory for memory in MEMORIES if memory <= LONGEST_MEMORY * len(problem.u)]
     coloured = min((Noise(0.0, colour, memory) for colour in COLOURS for memory in memories), key=cost, default=Noise())
     return problem.assuming(noise=min(with_wander(Noise()), with_wander(coloured), key=cost))
-
-
-def _with_wave(problem: Problem, found: list[Solution]) -> Problem:
-    """A ripple is looked for in the error of a first-order model, since a richer one can spend its poles on it."""
-    first = min((old for old in found if old.structure is kinds.FIRST), key=problem.score)
-    error = problem.y - first.weights @ problem.regressors(first.structure, first.shape)
-    return problem.assuming(wave=wave_in(error, problem.u))

@@ -1,6 +1,7 @@
-"""Whether the record shows a valve that does not follow small moves."""
+"""Whether the record shows a valve that does not follow small moves, or an actuator that cannot follow quick ones."""
 
 import math
+from operator import itemgetter
 
 import numpy as np
 
@@ -11,6 +12,34 @@ BANDS = np.geomspace(0.01, 0.45, 13)  # shares of the output's range in the reco
 BETWEEN = (1.0, 0.85, 0.93, 1.08, 1.17)  # fill the gaps between those
 WIDTH_EVIDENCE = 100.0  # for a band as wide as that range: a very bad valve is rarer than a slightly bad one
 EVIDENCE = 5.0  # in chi-squared: a narrow band does no harm if it is chance, and biases a slow plant if it is missed
+SLEW_EVIDENCE = 40.0  # in score: between equal moves a slew rate is just a lag, so only the smaller moves show it
+STROKES = np.geomspace(0.004, 0.13, 6)  # record lengths, to cross the output's range
+NEARER = (0.7, 0.85, 1.2, 1.4)  # fill the gaps between those
+
+
+def likeliest_slew(problem: Problem, solutions: list[Solution], to_beat: float) -> Problem | None:
+    """The problem with the slew rate that lets one of these simple `solutions` beat that score, if there is one."""
+
+    def attempt(rate: float) -> tuple[float, float, Problem]:
+        slewed = problem.assuming(u=through_slew(problem.u, rate), slew=rate)
+        trials = (slewed.refine(slewed.solve(old.structure, old.shape), to_beat) for old in solutions)
+        return min(map(slewed.score, trials)), rate, slewed
+
+    coarse = min((attempt(1 / (stroke * len(problem.u))) for stroke in STROKES.tolist()), key=itemgetter(0))
+    if coarse[0] > to_beat + SLEW_EVIDENCE:
+        return None
+    score, _, slewed = min((coarse, *(attempt(coarse[1] * factor) for factor in NEARER)), key=itemgetter(0))
+    return slewed if score < to_beat - SLEW_EVIDENCE else None
+
+
+def through_slew(command: Array, rate: float) -> Array:
+    """The mean position over each sample of an actuator that moves by at most `rate` in one."""
+    position, means = float(command[0]), []
+    for value in command.tolist():
+        move = min(max(value - position, -rate), rate)
+        position += move
+        means.append(position - move * abs(move) / rate / 2)
+    return np.array(means)
 
 
 def likeliest_valve(problem: Problem, solution: Solution) -> tuple[Array, float]:

@@ -1,159 +1,77 @@
-"""The way to an operating point whose holding output is unknown. Time is counted in samples.
+"""The way to a setpoint whose holding output is unknown. Time is counted in samples.
 
-First the output goes back to where it was, and the PV coasts: that shows how much a pulse of output moves it, and how
-late. A controller that is safe for any plant with that pulse response then takes it to the setpoint.
+The output is the one that the model says would bring the PV to its target one horizon from now (predictive functional
+control). The forecast's drift takes up what the model misses, as an integral would.
 """
 
 import math
-from dataclasses import dataclass
 
 from loopwright.errors import TuningError
-from loopwright.tuning.relay.bounds import PEAK_ROOM, Bounds
-from loopwright.tuning.relay.probe import Answer
-from loopwright.tuning.relay.signals import Sensor, Series
+from loopwright.tuning.relay.bounds import Bounds
+from loopwright.tuning.relay.model import Forecast, SimpleModel
+from loopwright.tuning.relay.signals import Sensor
 
-SPENT = 0.1  # of its fastest pace: the PV has stopped coasting
-LONGEST_COAST = 20  # times the probe's length; a PV that still moves by then is drifting
-KEPT = 0.9  # of its peak: a PV that stays this high has kept the whole probe, and not just its end
-RINGING = 0.1  # of the way to the setpoint: a PV that falls back this far is being driven too hard
-EASING = 1.6  # the gain then falls by this
-LOOP_GAIN = 0.6  # over one coasting time; an integrator with that much dead time is unstable at 1.57
-AHEAD = 0.3  # of the error: the output is fed forward for a PV that much further on; with LOOP_GAIN, still under 1
-MEMORY = 2  # coasting times over which the holding output is averaged
-NEAR = (0.3, 0.12)  # the relay takes over within these shares of the room beyond the setpoint, and of the way to it
-
-
-@dataclass(frozen=True)
-class Arrival:
-    """The relay is to cycle `size` either side of `holding`; the PV coasts for `lead` after a switch."""
-
-    centre: float
-    holding: float
-    size: float
-    sign: int
-    lead: int
-    swing: float
+TRUST = 1.5  # times the largest move whose effect has been seen: the model is not believed further than this
+NEAR = 0.04  # of the way: the relay takes over once the PV has stayed this near for half a period
+NOISE = 5.0  # times the scatter: nor can it be asked to stay nearer than this
+MOST_PASSES = 2  # of the setpoint: a process that the model cannot settle is cycling already
+SATURATED = 4  # horizons at the output's bound, before the PV's path is extrapolated to where it will level off
+SHORT = 2.0  # times further than that path will take it: the setpoint is out of reach, whatever a disturbance does
 
 
 class Approach:
-    """Without a setpoint, this finds a centre for a one-sided relay: a little below where the PV coasted to."""
+    def __init__(self, bounds: Bounds, pv: Sensor, setpoint: float, tried: float) -> None:
+        """`tried` is the largest move of the output so far."""
+        self._bounds, self._pv, self._setpoint = bounds, pv, setpoint
+        self._start, self._origin = len(pv), pv.latest
+        self.heading = 1 if setpoint > pv.latest else -1
+        self._trusted = TRUST * tried
+        self._free_at = self._inside_at = len(pv)  # when the output was last short of that move, and of its bounds
+        self._far_at, self._passes = len(pv), 0
 
-    def __init__(self, bounds: Bounds, pv: Sensor, outputs: Series, answer: Answer) -> None:
-        self._bounds, self._pv, self._outputs, self._answer = bounds, pv, outputs, answer
-        self._cut = len(pv)
-        self._extremes = {side: (max(side * answer.moved, 0.0), len(pv)) for side in (1, -1)}  # how far, and when
-        self._fell = len(pv)
-        self._peak = self._fastest = 0.0
-        self._lead = 0  # 0 while the PV coasts
-        # The PV's steepest slope after a unit step of the output: at most, and at least.
-        self._rate = self._least_rate = 0.0
-        self._nearest = math.inf
-        self._saturated_since = len(pv)
-        self.arrival: Arrival | None = None
+    @property
+    def share(self) -> float:
+        """How much of the way is done."""
+        return (self._pv.latest - self._origin) / (self._setpoint - self._origin or math.inf)
 
-    def step(self) -> float:
-        if not self._lead:
-            self._coast()
-        if not self._lead:
-            return self._bounds.output
-        if self._bounds.setpoint is None:
-            self._arrive(self._answer.origin + 0.6 * self._peak, self._bounds.output)
-            return self._bounds.output
-        return self._drive(self._bounds.setpoint)
+    def arrived(self, model: SimpleModel, forecast: Forecast) -> bool:
+        """A PV that only flies past the setpoint has not arrived, unless it does so again and again."""
+        now, error = len(self._pv), self._setpoint - forecast.level
+        if abs(error) > max(NEAR * abs(self._setpoint - self._origin), NOISE * model.scatter):
+            self._far_at = now
+            if error * self.heading < 0:
+                self.heading, self._passes = -self.heading, self._passes + 1
+        return now - self._far_at >= model.period / 2 or self._passes >= MOST_PASSES
 
-    def _coast(self) -> None:
-        answer, now = self._answer, len(self._pv)
-        age = now - self._cut
-        window = max(2, (answer.onset + age) // 6)
-        moved = self._pv.level(max(window // 2, 1)) - answer.origin
-        side = 1 if moved > 0 else -1
-        self._extremes[side] = max(self._extremes[side], (abs(moved), now))
-        (peak, peak_time), pace = self._extremes[side], self._pv.slope(window) * side
-        self._fastest = max(self._fastest, pace)
-        spent = pace <= SPENT * self._fastest and now - peak_time >= window * (pace <= 0)
-        # A PV that falls back this fast may be on its way through an inverse response.
-        steady = moved / answer.moved > 0 and abs(moved) > 0.6 * peak
-        if abs(moved) >= 0.9 * peak - self._pv.noise_of_mean(window):
-            self._fell = now  # until it falls, a pause may only be a stair of the probe that is still arriving
-        least = (0.5 if now - self._fell > window else 1.2) * answer.onset if steady else 2 * answer.age
-        if (spent and age > least) or age > LONGEST_COAST * answer.age:
-            self._learn()
+    def step(self, model: SimpleModel, forecast: Forecast) -> float:
+        bounds, now = self._bounds, len(self._pv)
+        horizon = max(model.period, model.coasting)
+        ramped = bounds.ramp * (now - self._start + horizon)
+        target = min(max(self._setpoint, self._origin - ramped), self._origin + ramped)
+        low, high = (forecast.path(output, horizon)[-1] for output in (bounds.low, bounds.high))
+        wanted = bounds.low + (bounds.high - bounds.low) * (target - low) / (high - low)
 
-    def _learn(self) -> None:
-        answer, now, start = self._answer, len(self._pv), self._bounds.output
-        side = 1 if self._pv.mean(self._cut - answer.age, now) > answer.origin else -1
-        peak, back = max(self._extremes.values())[0], min(self._extremes.values())[0]
-        lead = max(self._extremes[side][1] - self._cut, min(answer.onset, self._fell - self._cut), 3)
-        span = min(lead, answer.age)
-        pulse = (self._outputs.mean(self._cut - span, self._cut) - start) * span
-        self._peak, self._saturated_since = side * peak, now
-        self._rate = self._least_rate = self._peak / pulse
-        if abs(self._pv.level(max(lead // 4, 1)) - answer.origin) > KEPT * peak:
-            whole = (self._outputs.mean(self._cut - answer.age, self._cut) - start) * answer.age
-            self._least_rate = self._peak / whole
-        self._lead = round(lead * (1 + 4 * back / peak))  # a plant that swings both ways needs a gentler hand
-
-    def _drive(self, setpoint: float) -> float:
-        bounds, lead, origin = self._bounds, self._lead, self._answer.origin
-        window = max(lead // 4, 1)
-        pv = self._pv.level(window) + self._pv.slope(window) * window / 2
-        error = setpoint - pv
-        self._nearest = min(self._nearest, abs(error))
-        if abs(error) > self._nearest + RINGING * abs(setpoint - origin) + abs(self._peak) + 3 * self._pv.noise:
-            self._rate = self._least_rate = EASING * self._rate
-            self._nearest = abs(error)
-        holding = self._holding(pv + AHEAD * error)
-        wanted = holding + LOOP_GAIN * error / (self._rate * lead)
-        output = bounds.clamp(wanted)
-        room = min(bounds.room(setpoint, 1), bounds.room(setpoint, -1))
-        near = min(NEAR[0] * room, max(NEAR[1] * abs(setpoint - origin), 0.5 * abs(self._peak)))
-        blur = 3 * self._pv.noise_of_mean(window)
-        passing = abs(self._pv.slope(2 * window)) * lead > 2 * near + blur  # too fast to know what would hold it here
-        if abs(error) <= blur + near * (output == wanted) and not passing:
-            self._arrive(setpoint, self._holding(setpoint))
-        elif output == wanted:
-            self._saturated_since = len(self._pv)
-        else:
-            self._check_reach(setpoint, output, error)
+        move = bounds.clamp(wanted) - bounds.output
+        if abs(move) <= self._trusted:
+            self._free_at = now
+        elif now - self._free_at >= model.period / 2:
+            self._trusted, self._free_at = TRUST * self._trusted, now
+        output = bounds.output + math.copysign(min(abs(move), self._trusted), move)
+        if bounds.low < wanted < bounds.high or abs(move) > self._trusted:
+            self._inside_at = now
+        elif now - self._inside_at > SATURATED * horizon:
+            self._check_reach(model, output, (now - self._inside_at - round(horizon)) // 3)
         return output
 
-    def _holding(self, pv: float) -> float:
-        """The recent output less what went into moving the PV, scaled along the way from the start to `pv`."""
-        now, lead, start = len(self._pv), self._lead, self._bounds.output
-        end = max(now - lead // 2 - 1, self._cut + 2)
-        span = min(MEMORY * lead, end - self._cut)
-        output = self._outputs.mean(end - span, end)
-        held = output - self._pv.slope(span // 2) / self._least_rate
-        if (held - start) * self._rate * (pv - self._answer.origin) < 0:
-            return start
-        scale = (pv - self._answer.origin) / (self._pv.level(span) - self._answer.origin or math.inf)
-        return self._bounds.clamp(start + (held - start) * min(max(scale, 0.5), 1.5))
-
-    def _check_reach(self, setpoint: float, output: float, error: float) -> None:
-        """With the output at its bound, extrapolate the PV's rise as a first-order lag."""
-        start, now = self._saturated_since + self._lead, len(self._pv)
-        if now - start < 6 * self._lead:
-            return
-        first, middle, last = (value * math.copysign(1.0, error) for value in self._pv.blocks(start, now, 3))
-        earlier, later = middle - first - self._pv.noise / 2, last - middle + self._pv.noise / 2
-        to_come = later**2 / (earlier - later) if earlier > later else math.inf
-        if later <= self._pv.noise or 1.5 * to_come < abs(error):
-            final = (
-                self._pv.level(self._lead) + (math.copysign(to_come, error) if later > self._pv.noise else 0.0) / 1.5
-            )
+    def _check_reach(self, model: SimpleModel, output: float, third: int) -> None:
+        """Extrapolates the PV's means over three spans as a first-order lag, with the noise in its favour."""
+        first, middle, last = (self.heading * self._pv.level(third, ago * third) for ago in (2, 1, 0))
+        earlier, later = middle - first - model.scatter, max(last - middle + model.scatter, 0.0)
+        stopped = later <= 2 * model.scatter and third > SATURATED * model.period
+        to_come = 0.0 if stopped else later**2 / (earlier - later) if earlier > later else math.inf
+        if SHORT * to_come < self.heading * (self._setpoint - self._pv.latest):
             raise TuningError(
-                f"the setpoint {setpoint:g} is out of reach: at an output of {output:g} the PV levels off near "
-                f"{final:.3g}. {self._bounds.more_output(error * self._rate)}, check the actuator and the sensor, "
-                "or tune at a setpoint that the process can hold."
+                f"the setpoint {self._setpoint:g} is out of reach: at an output of {output:g} the PV levels off near "
+                f"{self.heading * (last + to_come):.3g}. {self._bounds.more_output(self.heading * model.sign)}, "
+                "check the actuator and the sensor, or tune at a setpoint that the process can hold."
             )
-
-    def _arrive(self, centre: float, holding: float) -> None:
-        room = min(self._bounds.room(centre, 1), self._bounds.room(centre, -1))
-        if self._bounds.setpoint is None:
-            room = self._bounds.room(self._answer.origin + self._peak, self._peak)
-        aim = self._bounds.aim(abs(self._peak), centre - self._answer.origin, self._pv.noise)
-        safe = 0.7 * min(PEAK_ROOM * room, aim) / abs(self._rate * self._lead)
-        size = min(safe, max(2 * abs(self._answer.move), abs(holding - self._bounds.output)))
-        # Braking stops the PV far sooner than coasting did, and a tiny level would be lost in a valve's backlash.
-        size = max(size, min(abs(self._answer.move) / 4, *(self._bounds.reach(holding, side) for side in (1, -1))))
-        self.arrival = Arrival(centre, holding, size, 1 if self._rate > 0 else -1, self._lead, abs(self._peak))

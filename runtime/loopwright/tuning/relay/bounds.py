@@ -3,21 +3,18 @@
 import math
 from dataclasses import dataclass
 
-# The wait for a first answer, in seconds, is this times the root of the sample time: 38 s at 1 kHz, 20 minutes at 1 s.
-# A slow scan suggests a slow plant, but fast scans serve slow plants too, so the wait shrinks more slowly than dt.
-PATIENCE = 1200.0
-FEWEST_WAITED = 400  # samples, so that a very slow scan still sees a long delay out
-PEAK_ROOM = 0.5  # of the way from the centre of the cycles to the PV limit: where their peaks are aimed
-ONE_SIDED = 0.25  # with less than this share of its reach on one side, the relay keeps to the other
-AMPLE = 60.0  # noise standard deviations: a wider swing would upset the process for little more accuracy
-WAY_SHARE = 0.05  # of the way to a setpoint: a swing that stands out from slow disturbances even with a quiet sensor
-WAITS = 20  # the default deadline, in such waits
+USUAL_MOVE = 0.1  # of the output's span: clear of the noise on most processes, and gentle on all
+LONGEST = 30 * 86400.0  # seconds, the default deadline: the slowest process that people tune, a building, takes days
 MOST_SAMPLES = 5_000_000  # 160 MB while the test runs
 
 
 @dataclass(frozen=True)
 class Bounds:
-    """`output` is where the test starts, and it stays from `low` to `high`. `wait` and `deadline` are in samples."""
+    """`output` is where the test starts, and it stays from `low` to `high`. Time is counted in samples.
+
+    `sign` is 0 where it is not known. `cautious` says that no amplitude was chosen for the cycles themselves. `wait` is
+    the least time for which a first answer is awaited.
+    """
 
     dt: float
     output: float
@@ -26,15 +23,17 @@ class Bounds:
     output_limits: tuple[float, float]
     pv_limits: tuple[float, float]
     setpoint: float | None
+    sign: int
+    ramp: float
     cautious: bool
     wait: int
     deadline: int
 
     @property
-    def coasts(self) -> bool:
-        """Whether the cycles will be away from the start, so that the first move is left to coast and not reversed."""
-        lesser, greater = sorted(self.reach(self.output, side) for side in (1, -1))
-        return self.setpoint is not None or lesser < ONE_SIDED * greater
+    def span(self) -> float:
+        """That of the output; without limits, the span of which the amplitude would be the usual move."""
+        span = self.output_limits[1] - self.output_limits[0]
+        return span if span < math.inf else max(self.high - self.output, self.output - self.low) / USUAL_MOVE
 
     def clamp(self, output: float) -> float:
         return min(max(output, self.low), self.high)
@@ -46,10 +45,6 @@ class Bounds:
     def room(self, pv: float, side: float) -> float:
         """How far the PV is from its limit on that side."""
         return self.pv_limits[1] - pv if side > 0 else pv - self.pv_limits[0]
-
-    def aim(self, answer: float, way: float, noise: float) -> float:
-        """The largest swing of the PV worth having, where no amplitude was chosen for the cycles themselves."""
-        return max(AMPLE * noise, 2 * answer, WAY_SHARE * abs(way)) if self.cautious else math.inf
 
     def more_output(self, side: float) -> str:
         """The way to give the test more output on that side."""
@@ -66,6 +61,8 @@ def checked_bounds(
     pv_limits: tuple[float, float],
     setpoint: float | None,
     timeout: float | None,
+    sign: int | None,
+    setpoint_ramp: float | None,
 ) -> Bounds:
     """The bounds for these arguments of `RelayTest`, or a ValueError that names the wrong one."""
     if not 0 < dt < math.inf:
@@ -88,9 +85,12 @@ def checked_bounds(
         raise ValueError(
             f"timeout must be above 0 and at most {MOST_SAMPLES * dt:g} s at this sample time, not {timeout}"
         )
+    if sign not in (None, 1, -1):
+        raise ValueError(f"sign must be 1 if the PV rises with the output, or -1 if it falls, not {sign!r}")
+    if setpoint_ramp is not None and not setpoint_ramp > 0:
+        raise ValueError(f"setpoint_ramp must be a rate above 0, in PV units a second, not {setpoint_ramp}")
 
-    wait = max(round(PATIENCE / math.sqrt(dt)), FEWEST_WAITED)
-    deadline = min(WAITS * wait, MOST_SAMPLES) if timeout is None else math.ceil(timeout / dt)
+    deadline = min(math.ceil((timeout or LONGEST) / dt), MOST_SAMPLES)
     move = math.inf if amplitude is None else amplitude
     return Bounds(
         dt=float(dt),
@@ -100,7 +100,9 @@ def checked_bounds(
         output_limits=(low, high),
         pv_limits=(float(pv_limits[0]), float(pv_limits[1])),
         setpoint=None if setpoint is None else float(setpoint),
+        sign=int(sign or 0),
+        ramp=(setpoint_ramp or math.inf) * dt,
         cautious=amplitude is None or setpoint is not None,
-        wait=min(max(wait, deadline // 4 if timeout else 0), deadline - 1),
+        wait=deadline // 4 if timeout else 0,
         deadline=deadline,
     )

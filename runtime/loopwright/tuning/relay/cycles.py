@@ -1,255 +1,182 @@
-"""The relay itself: it drives the PV to and fro about a centre, sizing its levels to the room that the PV has.
+"""The relay: it switches on its hysteresis, or sooner when the peak to come nears a limit of the PV.
 
-A leg is the time from one switch to the next. The PV first coasts on, then turns, and then crosses the centre. Its peak
-is known at the turn: a level that was too strong shrinks there and then, and one that was too weak grows at the switch.
-Time is counted in samples.
+A leg is the time from one switch to the next. The model sizes each leg's level, about the output that would hold the
+PV at the centre of the cycles. Time is counted in samples.
 """
 
 import math
-from dataclasses import dataclass
 
 from loopwright.errors import TuningError
-from loopwright.tuning.relay.approach import Arrival
-from loopwright.tuning.relay.bounds import PEAK_ROOM, Bounds
-from loopwright.tuning.relay.probe import Answer
-from loopwright.tuning.relay.signals import Sensor, Series
+from loopwright.tuning.relay.bounds import USUAL_MOVE, Bounds
+from loopwright.tuning.relay.model import BLUR, Forecast, SimpleModel
+from loopwright.tuning.relay.sign_check import SWINGS
+from loopwright.tuning.relay.signals import Sensor
 
-ASYMMETRY = 1.5  # of the two levels: unequal ones put the static gain into the record
-MOST_ASYMMETRY = 4.0  # where a limit cramps one level; more would only lengthen the cycle
-HYSTERESIS = 3.0  # noise standard deviations each side of the centre
-BAND = 0.1  # of the PV's first answer: the least hysteresis, for a sensor whose noise is not white
-WIDE = 12.0  # noise standard deviations: the widest hysteresis for a faint swing
-GUARD_ROOM = 0.7  # of the way from the centre to the PV limit: the relay switches early when the PV is heading further
-GROWTH = 2.0  # the most that a level grows at once
-SHRINK = 5.0  # and the most that it shrinks
-PATIENCE = 3.0  # times the PV's usual time to answer: a leg that has not moved on by then has gone wrong
-LEAN = 0.55  # of the peaks: how far the cycles lean to either side, for a plant that needs slow movement too
-FORESIGHT = 0.25  # of the coasting time: enough to damp the cycles, and too little to make the relay chatter
-WORSE = 1.5  # times its speed before the sign was flipped: a PV that runs away this fast shows the flip was wrong
-MOST_FALSE_STARTS = 2  # cycles about a wrong holding output are begun again, since a valve may be steeper elsewhere
-MOST_FLIPS = 2  # of the gain's sign: one to mend a wrong guess, and one to mend a wrong flip
-
-
-@dataclass
-class Leg:
-    """`heading` is where the PV is to go, 1 or -1. `peak` is how far from the centre it got on the other side."""
-
-    start: int
-    heading: int
-    level: float
-    entry: float
-    checked: int
-    peak: float = -math.inf
-    peak_time: int = 0
-    turned: bool = False
-    fastest: float = 0.0
-    end: int = 0
+SWING_ROOM = 0.4  # of the way from the centre to a PV limit: the swing that the levels are sized for
+PEAK_ROOM = 0.6  # likewise, the furthest peak: the rest is for the model's error and for disturbances
+CLEAR = 10.0  # times the scatter: a swing that a few cycles measure well; a wider one only upsets the process
+HYSTERESIS = 0.25  # of the swing, or the noise's blur: the cycles are then a little slower than the ultimate period
+STRONGER = 1.7  # the most that a level grows at once; one that has not brought the PV across in a period does so
+LONGEST_LEG = 8  # periods: the centre moves to the PV, if the output at its bound cannot bring that across by then
+SAME = 1.5  # the factor by which the estimated gain may move: a larger change begins the count of legs again
+FEWEST_LEGS = 3  # after the pulses; after a way to a setpoint two more, since the process there is another one
+FEWEST_SAMPLES = 150  # at the operating point: twenty for each parameter of the richest model that is fitted
+MOST_LEGS = 20  # the error falls as the root of the length, so more would gain little, unless they are very short
+INFORMATION = 1100.0  # the sum of (swing / scatter)^2 over the blocks that gives the gain within 3 %
+# PI control works where the PV lags by 135 degrees. If that is this many times slower than the cycles, they lean to
+# each side in turn, since weaker and slower cycles would be lost in the backlash of a valve.
+SLOW = 2.6
+LEANS = (4, 2.0)  # how many, and the periods of each
 
 
 class Cycles:
-    """Starts from the probe's answer about the PV that it found, or from an `arrival` elsewhere."""
+    """`share` is how much of the test is done. The cycles since the sample `start` have all met the same process."""
 
-    def __init__(self, bounds: Bounds, pv: Sensor, outputs: Series, answer: Answer, arrival: Arrival | None) -> None:
-        self._bounds, self._pv, self._outputs, self._origin = bounds, pv, outputs, answer.origin
-        self.legs: list[Leg] = []
-        self.creeping = False  # the PV does not come back, so each cycle uses up some of its room
-        self._arrived = arrival is not None
-        self._previous: Leg | None = None
-        self._wanted: dict[int, float] = {}
-        self._false_starts = 0
-        self._strength = 0.0  # the last peak, over the move of the output that caused it
-        self._offset = self._foresight = 0.0
-        self._flips, self._speed_at_flip = 0, math.inf
-        if arrival:
-            self._centre, self._holding, self.sign = arrival.centre, arrival.holding, arrival.sign
-            self._lead = self._usual = arrival.lead
-            self._band = BAND * min(arrival.swing, self._room(1), self._room(-1))
-            self._size = dict.fromkeys((1, -1), arrival.size)
-            self._wanted = dict(self._size)
-            self._resize()
-            self._leg = self._new_leg(1 if pv.latest < self._centre else -1)
-            self._leg.turned = True
-        else:
-            went = 1 if answer.moved > 0 else -1
-            self._centre, self._holding, self.sign = answer.origin, bounds.output, went if answer.move > 0 else -went
-            self._lead = max(answer.onset, 2)
-            self._usual = max(self._lead, min(answer.age // 2, 2 * self._lead + 20))
-            self._band = BAND * abs(answer.moved)
-            self._size = {-went: abs(answer.move), went: abs(answer.move) / ASYMMETRY}
-            self._leg = self._new_leg(-went)
-        self._aim = bounds.aim(arrival.swing if arrival else abs(answer.moved), self._centre - answer.origin, pv.noise)
+    def __init__(self, bounds: Bounds, pv: Sensor, centre: float, travelled: bool) -> None:
+        self._bounds, self._pv, self._centre, self._travelled = bounds, pv, centre, travelled
+        self.start = self._now = self._checked = len(pv)
+        self.legs = 0
+        self.share = 0.0
+        self._switches = [self.start] * 3  # the latest samples at which the relay switched
+        self._all_legs = self._longest = 0
+        self.heading = 0  # where the PV is to go: 1 or -1
+        self._size = USUAL_MOVE * bounds.span / STRONGER if bounds.cautious else bounds.high - bounds.low
+        self._level = self._hysteresis = self._lean = self._information = self._behind = 0.0
+        self._blur = 0.0  # a change of the PV by less than this may be noise
+        self._noise = math.inf  # the least scatter so far: any more than that is the model's error
+        self._leaning: tuple[int, float] | None = None  # since when, and for how long to each side
+        self._most = math.inf
+        self._needed = 0.0  # the size at which the PV's answer stands out from its disturbances
+        self._counted_on: SimpleModel | None = None  # the estimate at `start`
+        self._switched_on: SimpleModel | None = None
+        self._stalled = False
 
     @property
-    def turned(self) -> bool:
-        return self._leg.turned
+    def suffice(self) -> bool:
+        """Whether there is enough to fit, so that further cycles would only sharpen the model."""
+        return self.legs >= FEWEST_LEGS and self._now - self.start * self._travelled >= FEWEST_SAMPLES
 
-    def lean(self, side: int) -> None:
-        """Cycle to one side of the centre, and switch ahead of the PV so that the cycles die down there."""
-        if not self._offset:
-            self._offset = LEAN * min(
-                max(leg.peak for leg in self.legs[-2:]), PEAK_ROOM * min(map(self._room, (1, -1)))
-            )
-            self._foresight = FORESIGHT * self._lead
-        self._offset = math.copysign(self._offset, side)
+    @property
+    def window(self) -> int:
+        """The samples that hold the last two switches, and as much again before them."""
+        return 2 * (len(self._pv) - self._switches[-2])
 
-    def widen(self) -> None:
-        """A swing that hardly clears the noise gains more from a wider hysteresis than from further cycles."""
-        self._band = max(self._band, min(2 * self._band + self._pv.noise, WIDE * self._pv.noise))
+    def step(self, model: SimpleModel, forecast: Forecast, hold: bool) -> float:
+        """With `hold`, the leg goes on past the hysteresis for as long as that is safe."""
+        elapsed, self._now = len(self._pv) - self._now, len(self._pv)
+        self._noise = min(self._noise, model.scatter)
+        if not self.heading:
+            coming = forecast.path(forecast.holding(self._centre), model.shape.delay)[-1]
+            self._begin_leg(model, forecast, 1 if coming < self._centre else -1)
+        ahead = (forecast.level - self._centre - self._lean) * self.heading
+        self._behind = max(self._behind, -ahead)
+        self._information += (ahead / self._noise) ** 2 * elapsed / model.step
+        answered = self._now - self._switches[-1] >= model.shape.delay
+        turned = answered and ahead + self._behind > BLUR * model.scatter
+        if (turned and ahead >= self._hysteresis and not hold) or self._peak_is_near(model, forecast, hold):
+            self._stalled = False
+            self._most = self._size / STRONGER if hold else math.inf  # a weaker level can be held for longer
+            self._switch(model, forecast, whole=turned and not hold)
+        elif self._now - self._checked >= model.period and not hold:
+            self._help_across(model, forecast, ahead)
+        elif not turned:
+            self._brake(model, forecast)
+        return self._level
 
-    def step(self) -> float:
-        leg, now = self._leg, len(self._pv)
-        window = max(1, self._lead // 8)
-        noise = self._pv.noise_of_mean(window)
-        slope = self._pv.slope(2 * window) * leg.heading
-        ahead = (self._pv.level(window) - self._centre) * leg.heading + max(slope, 0.0) * (window - 1) / 2
-        leg.fastest = max(leg.fastest, -slope)
-        if -ahead > leg.peak - noise:
-            leg.peak, leg.peak_time = max(leg.peak, -ahead), now
-        if not leg.turned and ahead + leg.peak > max(2 * HYSTERESIS * noise, self._band):
-            self._turn()
-        hysteresis = min(max(HYSTERESIS * noise, self._band), 0.7 * PEAK_ROOM * self._room(leg.heading))
-        hysteresis += self._offset * leg.heading
-        if leg.turned and (ahead + slope * self._foresight >= hysteresis or self._heading_out(ahead, slope)):
-            self._switch()
-        elif not leg.turned or (leg.peak_time == now and (not self._arrived or slope < 0 < leg.peak)):
-            self._watch_coasting(-ahead, -slope)
-        elif now - leg.checked >= self._patience():
-            self._watch_progress(ahead, hysteresis)
-        return self._leg.level
+    def _next_size(self, model: SimpleModel) -> float:
+        """How far the next level is from the output that holds the PV at the centre."""
+        bounds, room = self._bounds, min(self._bounds.room(self._centre, side) for side in (1, -1))
+        wanted = bounds.high - bounds.low
+        if bounds.cautious:
+            usual = min(USUAL_MOVE * bounds.span, bounds.ramp / abs(model.rate))
+            wanted = min(max(usual, CLEAR * self._noise / model.swing, self._needed), STRONGER * self._size, wanted)
+        return min(wanted, self._most, SWING_ROOM * room / model.swing)
 
-    def _new_leg(self, heading: int) -> Leg:
-        return Leg(len(self._pv), heading, self._level(heading), self._pv.latest, checked=len(self._pv))
+    def _level_for(self, model: SimpleModel, forecast: Forecast, heading: int, size: float) -> float:
+        return self._bounds.clamp(forecast.holding(self._centre + self._lean) + model.sign * heading * size)
 
-    def _level(self, heading: int) -> float:
-        return self._bounds.clamp(self._holding + self.sign * heading * self._size[heading])
+    def _begin_leg(self, model: SimpleModel, forecast: Forecast, heading: int) -> None:
+        self.heading, self._checked, self._behind, self._size = heading, self._now, -math.inf, self._next_size(model)
+        self._level = self._level_for(model, forecast, heading, self._size)
+        swing = model.swing * abs(self._level - forecast.holding(self._centre))
+        self._blur = BLUR * forecast.scatter
+        wanted = max(HYSTERESIS * swing, self._blur)
+        self._hysteresis = min(wanted, SWING_ROOM * self._bounds.room(self._centre, heading))
 
-    def _room(self, heading: int) -> float:
-        return self._bounds.room(self._centre, heading)
+    def _peak_is_near(self, model: SimpleModel, forecast: Forecast, hold: bool) -> bool:
+        """Whether the PV would get too far if the relay switched now, and further still if it did not.
 
-    def _patience(self) -> float:
-        return PATIENCE * max(self._lead, self._usual)
-
-    def _heading_out(self, ahead: float, slope: float) -> bool:
-        """Whether the PV would pass the guard if the relay switched no sooner than now."""
-        doubt = 2 * self._pv.noise / max(1, self._lead // 4) ** 1.5
-        lead = max(self._lead, self._foresight / FORESIGHT)  # damped cycles understate how long a large move coasts
-        return bool(ahead + max(slope - doubt, 0.0) * lead >= GUARD_ROOM * self._room(self._leg.heading))
-
-    def _turn(self) -> None:
-        """Learn from the peak how long the PV coasts, and how large the levels may be."""
-        leg = self._leg
-        leg.turned, leg.checked, self._speed_at_flip = True, len(self._pv), math.inf
-        self._lead = max(leg.peak_time - leg.start, 2)
-        drive = abs(self._outputs.mean(leg.start - 1, leg.start) - self._holding)
-        if not self._previous:  # the probe's last stair had only begun to act
-            drive = max(abs(self._outputs.mean(leg.start - self._lead, leg.start) - self._holding), drive / 4)
-        if leg.peak > 0 and drive:
-            # A wrong holding output makes one side look mild, so the stronger of the last two sides decides.
-            strength, self._strength = max(leg.peak / drive, self._strength), leg.peak / drive
-            for heading in (1, -1):
-                fitting = min(PEAK_ROOM * self._room(heading), self._aim) / strength
-                self._wanted[heading] = max(fitting, self._size[heading] / SHRINK)
-            self._size[leg.heading] = min(self._size[leg.heading], self._wanted[leg.heading])
-        leg.level = self._level(leg.heading)
-
-    def _switch(self) -> None:
-        leg = self._leg
-        leg.end = len(self._pv)
-        if self._previous or not self._arrived:  # a leg that began at an arrival has had no peak
-            self.legs.append(leg)
-        if self._previous and self._arrived:
-            self._learn_holding(self._previous)
-        if self._wanted:
-            self._resize()
-        self._previous, self._leg = leg, self._new_leg(-leg.heading)
-
-    def _resize(self) -> None:
-        most = {h: min(self._wanted[h], self._bounds.reach(self._holding, self.sign * h)) for h in (1, -1)}
-        strong = max((1, -1), key=lambda h: self._size[h] * most[h])
-        largest = (1.0 if self._offset else GROWTH) * max(self._size.values())
-        self._size[strong] = min(most[strong], largest, max(MOST_ASYMMETRY * most[-strong], self._size[strong]))
-        self._size[-strong] = min(most[-strong], self._size[strong] / ASYMMETRY)
-        self._wanted = {}
-
-    def _learn_holding(self, first: Leg) -> None:
-        """Over a whole cycle the mean output holds the mean PV; the way from the start scales that to the centre."""
-        if not abs(self._pv.latest - first.entry) < 0.3 * (first.peak + self._leg.peak):
-            return
-        now, start = len(self._pv), self._bounds.output
-        output, pv = self._outputs.mean(first.start - 1, now - 1), self._pv.mean(first.start, now)
-        scale = min(max((self._centre - self._origin) / (pv - self._origin or math.inf), 0.7), 1.5)
-        low, high = sorted((first.level, self._leg.level))
-        self._holding = min(max(start + (output - start) * scale, 0.9 * low + 0.1 * high), 0.1 * low + 0.9 * high)
-        self._size = {leg.heading: abs(leg.level - self._holding) for leg in (first, self._leg)}
-        self._wanted = {h: min(size, GROWTH * self._size[h]) for h, size in self._wanted.items()}
-
-    def _watch_coasting(self, behind: float, speed: float) -> None:
-        """The PV is still going the wrong way. If that lasts, the level is too weak or the sign is wrong."""
-        leg, now = self._leg, len(self._pv)
-        urgent = behind + speed * self._lead / 2 > GUARD_ROOM * self._room(-leg.heading) and (
-            self._arrived or speed > 0.9 * leg.fastest
+        Two slow lags swing ever wider on a hysteresis, so too far is also a few times the swing that was meant.
+        """
+        heading, size = self.heading, self._next_size(model)
+        peak = heading * (forecast.peak(self._level_for(model, forecast, -heading, size), heading) - self._centre)
+        meant = (
+            self._lean * heading
+            + model.swing * self._size * (0.5 if self._lean else SWINGS if hold else 3)
+            + self._blur
         )
-        urgent |= speed > max(WORSE * self._speed_at_flip, 0.9 * leg.fastest)
-        if now - leg.checked < self._patience() * ((0.1 if self._arrived else 0.4) if urgent else 1.0):
-            return
-        leg.checked = now
-        braking = 0.1 * leg.fastest < speed < 0.8 * leg.fastest
-        if (braking or self._arrived or (len(self.legs) > 0 and not urgent)) and self._push(GROWTH):
-            return
-        if self._arrived:  # the sign is known, so this is a plant that holds what it was given
-            leg.turned |= speed <= 0.1 * leg.fastest
-            if leg.turned:
-                self._settle(-behind)
-            return
-        if self._flips == MOST_FLIPS:
-            raise TuningError(
-                "the PV does not follow the output: it kept its course whichever way the output moved. "
-                "Let the process settle, check the actuator and the sensor, or raise tune.amplitude."
-            )
-        self._flips += 1
-        self.sign, self._previous, self._wanted = -self.sign, None, {}
-        self.legs.clear()
-        self._offset = self._foresight = self._strength = 0.0
-        self._speed_at_flip = max(speed, self._pv.noise / self._usual) if self._flips < MOST_FLIPS else math.inf
-        self._usual = round(self._usual * 1.5)  # in case the plant was only slower than it seemed
-        self._leg = self._new_leg(leg.heading)
-
-    def _watch_progress(self, ahead: float, hysteresis: float) -> None:
-        """The PV has turned but not crossed: give it more output while that is safe, or settle for where it has got."""
-        leg, now = self._leg, len(self._pv)
-        half = max((now - leg.checked) // 2, 1)
-        leg.checked = now
-        gained = 2 * half * self._pv.slope(half) * leg.heading
-        if hysteresis - ahead < gained:
-            return
-        covered = ahead + leg.peak
-        if self._push(1 + min(GROWTH - 1, (PEAK_ROOM * self._room(leg.heading) - ahead) / max(covered, 1e-300))):
-            return
-        self._settle(ahead)
-
-    def _settle(self, ahead: float) -> None:
-        """Move the centre to within the swing that the PV has shown, and switch."""
-        leg = self._leg
-        covered = ahead + leg.peak
-        self.creeping |= self._arrived and (self._centre - self._origin) * leg.heading < 0
-        self._centre += leg.heading * min(ahead - 0.4 * covered, 0.0)
-        self._band = min(self._band, max(BAND * covered, 0.3 * self._band))
-        leg.peak = 0.6 * covered
-        self._switch()
-
-    def _push(self, factor: float) -> bool:
-        """Strengthen the present level; False if it is at its bound."""
-        leg = self._leg
-        if self._bounds.reach(leg.level, self.sign * leg.heading) <= 0:
+        if peak < min(PEAK_ROOM * self._bounds.room(self._centre, heading), meant):
             return False
-        size = max(self._size[leg.heading], 0.25 * self._size[-leg.heading])
-        if self._arrived:  # the holding output is only an estimate, and is likelier to be wrong than the size
-            self._holding = self._bounds.clamp(self._holding + self.sign * leg.heading * size * (factor - 1) * 0.7)
-            factor = 1 + 0.3 * (factor - 1)
-            if self._bounds.setpoint is not None and self._false_starts < MOST_FALSE_STARTS and self._previous:
-                self._false_starts, self._previous = self._false_starts + 1, None
-                self.legs.clear()
-        self._size[leg.heading] = size * factor
-        self._wanted = {}
-        leg.level = self._level(leg.heading)
-        return True
+        path = forecast.path(self._level, model.shape.delay + 2 * model.step)
+        return heading * (path[-1] - path[-2]) > 0 and heading * (path[-1] - forecast.level) > 0
+
+    def _brake(self, model: SimpleModel, forecast: Forecast) -> None:
+        """A PV that is still coasting towards a limit gets a stronger level, if that would stop it any sooner."""
+        side = -self.heading
+        peak = side * (forecast.peak(self._level, side) - self._centre)
+        if peak > PEAK_ROOM * self._bounds.room(self._centre, side):
+            stronger = self._level_for(model, forecast, self.heading, STRONGER * self._size)
+            if side * (forecast.peak(stronger, side) - self._centre) < peak - BLUR * model.scatter:
+                self._level, self._size = stronger, STRONGER * self._size
+
+    def _help_across(self, model: SimpleModel, forecast: Forecast, ahead: float) -> None:
+        """A period has gone by without a switch."""
+        heading, self._checked, self._hysteresis = self.heading, self._now, self._hysteresis / STRONGER
+        self._lean /= STRONGER
+        if self._bounds.reach(self._level, model.sign * heading) > 0:
+            coming = (forecast.path(self._level, model.period)[-1] - self._centre - self._lean) * heading
+            self._size *= STRONGER if coming < self._hysteresis else 1.0
+            self._level = self._level_for(model, forecast, heading, self._size)
+        elif self._now - self._switches[-1] >= min(LONGEST_LEG * model.period, 2 * self._switches[-1]):
+            if self._stalled and ahead + self._behind < self._blur:
+                raise TuningError(
+                    "the PV does not follow the output: it kept its course whichever way the output moved. "
+                    "Let the process settle, check the actuator and the sensor, or raise tune.amplitude."
+                )
+            self._stalled = True
+            self._centre += heading * (ahead - self._hysteresis - (ahead + self._behind) / 3)
+            self._switch(model, forecast, whole=True)
+
+    def _switch(self, model: SimpleModel, forecast: Forecast, whole: bool) -> None:
+        """Only a `whole` leg counts: one in which the PV has turned."""
+        self._all_legs += 1
+        if whole and model is self._switched_on:  # no window of this leg bore a model out, so the level was too weak
+            self._needed = STRONGER * self._size
+        self._switched_on = model
+        cycle, self._counted_on = 2 * (self._now - self._switches[-1]) or 1, self._counted_on or model
+        change = model.gain_at(cycle) / self._counted_on.gain_at(cycle)
+        if self._travelled and self._all_legs < MOST_LEGS and not 1 / SAME < change < SAME:
+            self.start, self.legs, self._information, self._counted_on = self._switches[-1], 0, 0.0, model
+        self.legs += whole
+        self._longest = max(self._longest, self._now - self._switches[-1])
+        self._switches = [*self._switches[1:], self._now]
+        self.share = min(self._measured(), self._leaned(model))
+        self._begin_leg(model, forecast, -self.heading)
+
+    def _measured(self) -> float:
+        """The share that there is of the legs, the samples and the information that a fit needs."""
+        samples = self._now - self.start * self._travelled
+        enough = min(self._information / INFORMATION, self.legs / (FEWEST_LEGS + 2 * self._travelled))
+        return min(max(enough, self._all_legs / (2 * MOST_LEGS), self.legs / MOST_LEGS), samples / FEWEST_SAMPLES)
+
+    def _leaned(self, model: SimpleModel) -> float:
+        """Lean the cycles if that is needed, and return the share of it that is done."""
+        if not self._leaning:
+            slow = model.period_at(0.75 * math.pi) > SLOW * max(model.period, self._longest)
+            if self._travelled or self.legs < FEWEST_LEGS or not slow:
+                return 1.0
+            self._leaning = self._now, LEANS[1] * (self._now - self._switches[0])
+        done = (self._now - self._leaning[0]) / self._leaning[1]
+        held = min(model.swing, abs(model.rate) / model.leak / 2 if model.leak else math.inf)  # by half of a level
+        self._lean = (-1) ** int(done) * held * self._next_size(model)
+        return done / LEANS[0]

@@ -2,41 +2,38 @@
 
 import math
 from array import array
-from collections.abc import Callable
 from enum import StrEnum
-from functools import partial
 
 from loopwright.errors import TuningError
-from loopwright.tuning.relay.approach import Approach, Arrival
+from loopwright.tuning.relay.approach import Approach
 from loopwright.tuning.relay.bounds import checked_bounds
 from loopwright.tuning.relay.cycles import Cycles
-from loopwright.tuning.relay.probe import RESTLESS, Answer, Probe
-from loopwright.tuning.relay.record import Record
-from loopwright.tuning.relay.schedule import FEWEST_LEGS, Schedule
-from loopwright.tuning.relay.settling import Settling, was_moving
+from loopwright.tuning.relay.estimator import Estimator, Finding
+from loopwright.tuning.relay.model import Forecast, SimpleModel
+from loopwright.tuning.relay.probe import LISTEN, Probe
+from loopwright.tuning.relay.record import Record, wrong_sign
+from loopwright.tuning.relay.sign_check import SignCheck
 from loopwright.tuning.relay.signals import Sensor, Series
 
-LISTEN = 8  # readings before the first move; the noise goes on being measured after it
 ABSURD = 1e30  # beyond any PV in any unit; some devices send a float's largest value for a fault
 LONGEST_GAP = (10, 1.0)  # a gap in the readings may last this many samples or seconds, whichever is longer
+WINDOW = 4  # ultimate periods that the estimate looks back: a nonlinear process is nearly linear over so few
+DECISIONS = 4  # in each of the model's steps: a switch is then late by 2 % of a period at most
+SLOWER = 1.3  # times the period of the last: a model that is any slower may be following a disturbance
+MOST_REFUTED = 2  # one to mend a wrong sign, and one to mend a wrong refutation
+CONTRADICTED = 3  # times as long as it took to appear: an answer of the wrong sign is by then no inverse response
 
 
 class Phase(StrEnum):
     LISTENING = "measuring noise"
     PROBING = "probing"
-    SETTLING = "waiting for the PV to rest"
     APPROACHING = "approaching the setpoint"
     CYCLING = "relay cycles"
     FINISHED = "finished"
     FAILED = "failed"
 
 
-PROGRESS = {
-    Phase.PROBING: 0.05,
-    Phase.SETTLING: 0.05,
-    Phase.APPROACHING: 0.15,
-    Phase.CYCLING: 0.35,
-}  # as each phase begins
+PROGRESS = {Phase.PROBING: 0.05, Phase.APPROACHING: 0.15, Phase.CYCLING: 0.35}  # as each phase begins
 
 
 class RelayTest:
@@ -44,6 +41,8 @@ class RelayTest:
 
     `output` is the one applied now. The test never moves further from it than `amplitude`; with None it may use all of
     `output_limits`. It takes place around the present PV, or at `setpoint`, and ends within `timeout` seconds.
+    `sign` is 1 if the PV is known to rise with the output, and -1 if it falls. The way to `setpoint` is no faster than
+    `setpoint_ramp`, in PV units a second.
     """
 
     def __init__(
@@ -55,12 +54,28 @@ class RelayTest:
         pv_limits: tuple[float, float] = (-math.inf, math.inf),
         setpoint: float | None = None,
         timeout: float | None = None,
+        *,
+        sign: int | None = None,
+        setpoint_ramp: float | None = None,
     ) -> None:
-        self._bounds = checked_bounds(dt, output, amplitude, output_limits, pv_limits, setpoint, timeout)
-        self._begin()
+        self._bounds = checked_bounds(
+            dt, output, amplitude, output_limits, pv_limits, setpoint, timeout, sign, setpoint_ramp
+        )
+        self._raw_pv, self._raw_output = array("d"), array("d")
+        self._pv, self._outputs = Sensor(), Series(self._bounds.output)
+        self._estimator = Estimator(self._pv, self._outputs)
+        self._model: SimpleModel | None = None
+        self._probe = Probe(self._bounds, self._pv)
+        self._stage: Approach | Cycles | None = None
+        self._check: SignCheck | None = None
+        self._proven = False  # the sign
+        self._refuted: list[tuple[int, int]] = []  # each sign that the PV ran away from, and when
+        self._phase = Phase.LISTENING
         self._output = self._bounds.output
-        self._waited = 0  # samples that went by before the PV was at rest; they are not in the record
-        self._schedule: Schedule | None = None
+        self._findings = 0
+        self._answered = 0  # the sample at which the PV had answered, which no delay can exceed
+        self._decided = 0  # the sample at which the output was last chosen
+        self._contradicted = 0  # since when the PV has answered against the given sign
         self._gap = 0
         self._progress = 0.0
         self._failure: str | None = None
@@ -101,16 +116,19 @@ class RelayTest:
         """
         if self.done:
             return self._bounds.output
-        if applied is not None and self._raw_output and math.isfinite(applied):
-            self._raw_output[-1] = applied
-        good = abs(pv) < ABSURD
-        self._raw_pv.append(pv if good else math.nan)
+        if self._raw_output:
+            if applied is not None and math.isfinite(applied):
+                self._raw_output[-1] = applied
+            self._outputs.append(self._raw_output[-1])
+        pv = float(pv) if abs(pv) < ABSURD else math.nan
+        self._raw_pv.append(pv)
+        self._pv.read(pv)
         try:
-            if good:
-                self._take(float(pv))
-            else:
+            if math.isnan(pv):
                 self._miss()
-            if self._waited + len(self._raw_pv) >= self._bounds.deadline and not self.done:
+            else:
+                self._take()
+            if len(self._raw_pv) >= self._bounds.deadline and not self.done:
                 self._time_out()
         except TuningError as error:
             self.abort(str(error))
@@ -118,8 +136,6 @@ class RelayTest:
             self.abort("the readings make no sense as an answer to the output. Check the sensor, then tune again.")
         self._output = self._bounds.output if self.done else self._bounds.clamp(self._output)
         self._raw_output.append(self._output)
-        while len(self._outputs) < len(self._pv):
-            self._outputs.append(self._output)
         return self._output
 
     def abort(self, cause: str = "the test was aborted. Start it again when the process is ready.") -> None:
@@ -129,86 +145,104 @@ class RelayTest:
 
     def record(self) -> Record:
         """All the samples so far."""
-        bounds = self._bounds
-        legs = self._schedule.cycles.legs if self._schedule and bounds.setpoint is not None else []
-        arrival = legs[0].start + len(self._raw_pv) - len(self._pv) if legs else 0
-        output, pv = tuple(self._raw_output), tuple(self._raw_pv)
+        bounds, stage = self._bounds, self._stage
+        arrival = stage.start if isinstance(stage, Cycles) and bounds.setpoint is not None else 0
         return Record(
-            bounds.dt, output, pv, bounds.output, bounds.output_limits, bounds.setpoint, self._failure, arrival
+            dt=bounds.dt,
+            output=tuple(self._raw_output),
+            pv=tuple(self._raw_pv),
+            before=bounds.output,
+            output_limits=bounds.output_limits,
+            setpoint=bounds.setpoint,
+            failure=self._failure,
+            arrival=arrival,
+            sign=bounds.sign,
+            answered=self._model is not None,
         )
 
-    def _begin(self) -> None:
-        low, high = self._bounds.pv_limits
-        self._raw_pv, self._raw_output = array("d"), array("d")
-        self._pv, self._outputs = Sensor(coarsest=0.03 * (high - low)), Series()
-        self._stage: Callable[[], float] = self._listen
-        self._phase = Phase.LISTENING
-
-    def _take(self, pv: float) -> None:
+    def _take(self) -> None:
         self._gap = 0
-        self._pv.read(pv)
         low, high = self._bounds.pv_limits
         if self._pv.latest < low or self._pv.latest > high:
             raise TuningError(self._outside(low, high))
-        self._output = self._stage()
+        if self._phase is Phase.LISTENING:
+            if len(self._pv) < LISTEN:
+                return
+            self._enter(Phase.PROBING, None)
+        if finding := self._estimator.step(*self._window()):
+            self._findings += 1
+            self._learn(finding)
+        if self._model and DECISIONS * (len(self._pv) - self._decided) >= self._model.step:
+            self._decided = len(self._pv)
+            self._steer(self._model, Forecast(self._model, self._pv, self._outputs))
+        if not self._model:
+            self._output = self._probe.step()
 
-    def _listen(self) -> float:
-        if len(self._pv) < LISTEN:
-            return self._bounds.output
-        return self._enter(Phase.PROBING, partial(self._probe, Probe(self._bounds, self._pv)))
+    def _window(self) -> tuple[float, float]:
+        """At first the whole record, and in turn its later half, which leaves out pulses that a dead zone swallowed."""
+        if self._model is None:
+            return len(self._pv) / (1 + self._findings % 2), len(self._pv) / 2
+        window = max(WINDOW * self._model.period, self._stage.window if isinstance(self._stage, Cycles) else 0)
+        return window, min(window, len(self._pv), 2 * self._answered) / 2
 
-    def _probe(self, probe: Probe) -> float:
-        output, answer, bounds = probe.step(), probe.answer, self._bounds
-        if answer is None:
-            return output
-        if not self._waited and was_moving(self._pv, answer, LISTEN, bounds.coasts):
-            return self._enter(Phase.SETTLING, partial(self._settle, Settling(self._pv, answer)))
-        self._pv.calm = False
-        if not bounds.coasts:
-            return self._start_cycles(answer, None)
-        approach = Approach(bounds, self._pv, self._outputs, answer)
-        phase = Phase.PROBING if bounds.setpoint is None else Phase.APPROACHING
-        return self._enter(phase, partial(self._approach, approach, answer))
+    def _learn(self, finding: Finding) -> None:
+        given, now, last = self._bounds.sign, len(self._pv), self._model
+        # A sign that the PV has refuted is not believed again until the pulses have had time to show the other.
+        other = -self._refuted[-1][0] if self._refuted and now < CONTRADICTED * self._refuted[-1][1] else 0
+        model = finding.shown(known=last.sign if last else given or other)
+        if not model or model.sign == -other:
+            return
+        if model.sign == -given:
+            self._contradicted = self._contradicted or now
+            if last or now >= CONTRADICTED * self._contradicted:
+                raise TuningError(wrong_sign(given))
+        elif model.certain or not (last and self._proven) or model.period < SLOWER * last.period:
+            self._model, self._answered = model, self._answered or now
 
-    def _settle(self, settling: Settling) -> float:
-        if settling.at_rest():
-            self._waited, latest = len(self._raw_pv) - 1, self._raw_pv[-1]
-            self._begin()
-            self._raw_pv.append(latest)
-            self._pv.read(latest)
-        return self._bounds.output
+    def _steer(self, model: SimpleModel, forecast: Forecast) -> None:
+        bounds, setpoint = self._bounds, self._bounds.setpoint
+        if self._stage is None:
+            self._proven = bool(bounds.sign) or self._probe.is_slow or len(self._refuted) >= MOST_REFUTED
+            if setpoint is None:
+                self._enter(Phase.CYCLING, Cycles(bounds, self._pv, self._pv.origin, travelled=False))
+            else:
+                self._enter(Phase.APPROACHING, Approach(bounds, self._pv, setpoint, self._probe.height))
+        if isinstance(self._stage, Approach) and setpoint is not None:
+            if self._stage.arrived(model, forecast):
+                self._enter(Phase.CYCLING, Cycles(bounds, self._pv, setpoint, travelled=True))
+            else:
+                self._output = self._stage.step(model, forecast)
+                self._advance(PROGRESS[Phase.APPROACHING], PROGRESS[Phase.CYCLING], self._stage.share)
+        if isinstance(self._stage, Cycles):
+            self._output = self._stage.step(model, forecast, hold=not self._proven)
+            self._advance(PROGRESS[Phase.CYCLING], 1.0, self._stage.share)
+            if self._stage.share >= 1:
+                self._phase = Phase.FINISHED
+        if self._stage and not self._proven and not self.done:
+            self._check_sign(model, forecast, self._stage.heading)
 
-    def _approach(self, approach: Approach, answer: Answer) -> float:
-        output, setpoint = approach.step(), self._bounds.setpoint
-        if setpoint is not None:
-            covered = (self._pv.latest - answer.origin) / (setpoint - answer.origin or math.inf)
-            self._advance(PROGRESS[Phase.APPROACHING], PROGRESS[Phase.CYCLING], covered)
-        return self._start_cycles(answer, approach.arrival) if approach.arrival else output
+    def _check_sign(self, model: SimpleModel, forecast: Forecast, heading: int) -> None:
+        now = len(self._pv)
+        if not self._check or self._check.heading != heading:
+            pushed = not self._check and self._probe.side == model.sign * heading  # the last pulse did already
+            start = self._probe.start if pushed else now
+            self._check = SignCheck(self._bounds, self._pv, heading, start, self._probe.height)
+        right = self._check.verdict(model, forecast)
+        self._proven = bool(right)
+        if right is False:
+            self._refuted.append((model.sign, now))
+            self._probe.resume(self._output, now - self._check.start)
+            self._model, self._check, self._answered = None, None, 0
+            self._enter(Phase.PROBING, None)
 
-    def _start_cycles(self, answer: Answer, arrival: Arrival | None) -> float:
-        far = self._bounds.setpoint is not None
-        self._schedule = Schedule(
-            Cycles(self._bounds, self._pv, self._outputs, answer, arrival), self._pv, self._outputs, far
-        )
-        return self._enter(Phase.CYCLING, partial(self._cycle, self._schedule))
-
-    def _cycle(self, schedule: Schedule) -> float:
-        output = schedule.step()
-        self._advance(PROGRESS[Phase.CYCLING], 1.0, schedule.share)
-        if schedule.share >= 1:
-            self._phase = Phase.FINISHED
-        return output
-
-    def _enter(self, phase: Phase, stage: Callable[[], float]) -> float:
+    def _enter(self, phase: Phase, stage: Approach | Cycles | None) -> None:
         self._phase, self._stage, self._progress = phase, stage, max(self._progress, PROGRESS[phase])
-        return stage()
 
     def _advance(self, start: float, end: float, share: float) -> None:
         self._progress = max(self._progress, min(start + (end - start) * share, end))
 
     def _miss(self) -> None:
         self._gap += 1
-        self._pv.miss()
         if self._gap > max(LONGEST_GAP[0], LONGEST_GAP[1] / self._bounds.dt):
             raise TuningError(
                 f"there was no good reading of the PV for {self._gap * self._bounds.dt:.3g} s. "
@@ -216,15 +250,13 @@ class RelayTest:
             )
 
     def _time_out(self) -> None:
-        legs = len(self._schedule.cycles.legs) if self._schedule else 0
-        if legs >= FEWEST_LEGS:  # further ones only sharpen the model, and the fit judges what there is
+        legs = self._stage.legs if isinstance(self._stage, Cycles) else 0
+        if isinstance(self._stage, Cycles) and self._stage.suffice:
             self._phase, self._progress = Phase.FINISHED, 1.0
             return
-        if self._phase is Phase.SETTLING:
-            raise TuningError(f"the test timed out at {self.timeout:g} s, with the PV still moving. {RESTLESS}")
         doing = {
             Phase.APPROACHING: f"with the PV at {self._pv.latest:.4g}, short of the setpoint",
-            Phase.CYCLING: f"after {legs} of {FEWEST_LEGS} half cycles",
+            Phase.CYCLING: f"after {legs} half cycles",
         }.get(self._phase, "before the PV had answered")
         raise TuningError(f"the test timed out at {self.timeout:g} s, {doing}. Raise tune.timeout or tune.amplitude.")
 
@@ -232,6 +264,4 @@ class RelayTest:
         where = f"{self._pv.latest:.4g}, outside its limits of {low:g} to {high:g}"
         if self._phase is Phase.LISTENING:
             return f"the PV is {where}. Bring it inside them first, or widen the limits."
-        if self._phase is Phase.SETTLING:
-            return f"the PV drifted to {where}, with the output where it was found. {RESTLESS}"
         return f"the PV reached {where}. Lower tune.amplitude, or tune further from that limit."

@@ -10,6 +10,8 @@ class Record:
 
     A missed or bad reading is NaN. `before` is the output before the first sample, if that is known. `setpoint` is
     where the test was asked to go first, `arrival` the sample at which it got there, and `failure` why it ended early.
+    `sign` is that of the gain, if it was known before the test, and otherwise 0. `answered` is false if the test
+    ended before its pulses had shown how the PV answers.
     """
 
     dt: float
@@ -20,6 +22,8 @@ class Record:
     setpoint: float | None = None
     failure: str | None = None
     arrival: int = 0
+    sign: int = 0
+    answered: bool = True
 
     def __post_init__(self) -> None:
         if not 0 < self.dt < math.inf:
@@ -30,3 +34,12 @@ class Record:
     @property
     def duration(self) -> float:
         return len(self.pv) * self.dt
+
+
+def wrong_sign(sign: int) -> str:
+    """The cause and the remedy, when a record contradicts the sign that was known."""
+    expected, found = ("rise", "falls") if sign > 0 else ("fall", "rises")
+    return (
+        f"the PV was expected to {expected} with the output, but the record shows that it {found}. "
+        f"Check the wiring, and that the right points are read and written; if they are, set tune.sign = {-sign}."
+    )

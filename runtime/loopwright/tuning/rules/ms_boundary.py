@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import optimize
 
-from loopwright.control.gains import Gains
+from loopwright.control.gains import FILTER_N, Gains
 from loopwright.errors import TuningError
 from loopwright.tuning.analysis.frequency import Band, Path
 from loopwright.tuning.analysis.margins import is_stable
@@ -40,12 +40,12 @@ class Boundary:
         _, phase = self._band.open_loop(Gains(path.sign))
         self.period = 2 * math.pi / float(self._band.w[np.argmax(phase <= max(PACE_PHASE, phase.min()))])
 
-    def largest_gain(self, ti: float, td: float = 0.0) -> Gains | None:
+    def largest_gain(self, ti: float, td: float = 0.0, n: float = FILTER_N) -> Gains | None:
         """The controller with these times and the largest |kp| that meets Ms, or None if none does.
 
         At each frequency |1 + kp G| < 1/Ms is a quadratic in kp, which rules out one interval of gains.
         """
-        unit = Gains(self.path.sign, ti, td)
+        unit = Gains(self.path.sign, ti, td, n=n)
         magnitude, phase = self._band.open_loop(unit)
         toward = np.where(self._unresolved, 1.0, -np.cos(phase))
         square = toward**2 - (1 - self.ms**-2)
@@ -65,10 +65,14 @@ class Boundary:
                 i = int(np.argmax(entering == gain))
                 if 0 < i < len(near) - 1 and near[i + 1] - near[i - 1] == 2:
                     gain = _vertex(self._band.w[near[i - 1 : i + 2]], entering[i - 1 : i + 2])
-                return Gains(self.path.sign * gain, ti, td)
+                return Gains(self.path.sign * gain, ti, td, n=n)
         return None
 
-    def minimise(self, cost: Callable[[Gains], float], derivative: bool = False) -> Gains:
+    def peak(self, gains: Gains) -> float:
+        """The Ms of any gains."""
+        return peak_sensitivity(self._band, gains)
+
+    def minimise(self, cost: Callable[[Gains], float], derivative: bool = False, n: float = FILTER_N) -> Gains:
         """The controller on the boundary with the lowest `cost`, which must be positive."""
         model = self.path.model
         # With nothing at all to smooth a jump of the output, there is no slope to measure.
@@ -78,7 +82,8 @@ class Boundary:
             raise TuningError("nothing in this plant limits the gain: give its dead time, or the sample time (--dt)")
 
         def gains_at(x: Floats) -> Gains | None:
-            return self.largest_gain(*(self.period * np.exp(x)))
+            ti, *td = (self.period * np.exp(x)).tolist()
+            return self.largest_gain(ti, td[0], n) if td else self.largest_gain(ti)
 
         def objective(x: Floats) -> float:
             gains = gains_at(x)
@@ -159,6 +164,13 @@ class Boundary:
             self._even_bands[level] = Band(self.path, 2 * math.pi * steps / (unit * 2**level)), taper
         band, taper = self._even_bands[level]
         return band, taper, 1 / (1 + band.plant * band.filter * band.controller(gains))
+
+
+def peak_sensitivity(band: Band, gains: Gains) -> float:
+    magnitude, phase = band.open_loop(gains)
+    if not is_stable(band.path, magnitude, phase, gains):
+        return math.inf
+    return float(1 / np.abs(1 + magnitude * np.exp(1j * phase)).min())
 
 
 def _vertex(x: Floats, y: Floats) -> float:

@@ -1,0 +1,51 @@
+"""A steady ripple on the PV: waves on a level, a neighbouring loop that cycles, or the daily swing of the weather.
+
+Left out, it would use up the poles of the model.
+"""
+
+import math
+
+import numpy as np
+
+from loopwright.tuning.fit.problem import Problem, Solution
+from loopwright.tuning.fit.structures import Array
+
+EVIDENCE = 40.0  # in score; a search finds about half of this in a mere wander
+FEWEST_WAVES = 2.5  # in a record: anything slower is a drift
+PADDING = 32  # times the record's length: finds the frequency closely enough that the ripple stays in step to the end
+ROUNDS = 3  # of finding the frequency for the model and the model for the frequency
+OWN_DOING = 0.3  # of the output's variance: with so much of it at one frequency, the ripple there is the plant's answer
+
+
+def likeliest_wave(problem: Problem, solutions: list[Solution], to_beat: float) -> Problem | None:
+    """The problem with the ripple that lets one of these simple `solutions` beat that score, if there is one."""
+    if problem.count < 8 * FEWEST_WAVES:
+        return None
+    best, to_beat = None, to_beat - EVIDENCE
+    for solution in solutions:
+        assumed = problem
+        for _ in range(ROUNDS):
+            error = solution.residual + assumed.whiten(assumed.ripple(solution)[None])[0]
+            assumed = problem.assuming(wave=_strongest(problem, error))
+            # A first-order model can find a ripple that only the second-order one fits well enough to prove.
+            trials = (
+                assumed.refine(assumed.solve(old.structure, old.shape), -math.inf) for old in (solution, *solutions)
+            )
+            solution = min(trials, key=assumed.score)
+            if assumed.score(solution) > to_beat + 2 * EVIDENCE:
+                break
+        if (score := assumed.score(solution)) < to_beat:
+            best, to_beat = assumed, score
+    return best
+
+
+def _strongest(problem: Problem, error: Array) -> float:
+    """The frequency of the highest line in a whitened error, in radians a sample."""
+    samples, spread = len(problem.u), np.zeros(len(problem.u))
+    spread[problem.seen[1:]] = error
+    moves = problem.u - problem.u.mean()
+    power, own = (np.abs(np.fft.rfft(signal, PADDING * samples)) ** 2 for signal in (spread, moves))
+    power[2 * own > OWN_DOING * samples * (moves @ moves)] = 0.0
+    # Above half the rate of the readings there are only aliases.
+    lowest, highest = round(FEWEST_WAVES * PADDING), PADDING * (problem.count - 1) // 2
+    return 2 * math.pi * (lowest + int(np.argmax(power[lowest:highest]))) / (PADDING * samples)

@@ -1,0 +1,202 @@
+"""The running estimate: a bank of simple models, fitted to block means of the latest stretch of the record.
+
+Each model competes with a cubic drift, which stands for a moving start and for every slow disturbance. A drift can
+imitate a move of the output, but not a move and its reversal. The work is spread over the samples, so that no step is
+slow. Time is counted in samples.
+"""
+
+import math
+from collections.abc import Generator, Iterator
+from dataclasses import dataclass, replace
+from functools import cache
+from itertools import pairwise
+from operator import mul
+from statistics import median
+from typing import NamedTuple
+
+from loopwright.tuning.relay.model import Shape, SimpleModel
+from loopwright.tuning.relay.signals import Sensor, Series
+
+BLOCKS = 48  # to a window: a dozen to each of four cycles
+DRIFT_TERMS = 4  # a cubic follows a cooling curve or half a day's weather, and no more than one swing
+DECISIVE = 8.0  # times less squared error than the drift alone: a wandering PV seldom gives a third of this by chance
+SIGN_SHOWN = 3.0  # times less than the other sign, which with one pulse more of delay is never far behind
+RARE = 2.0  # times less, before an inverse response is preferred to a plain one
+NONLINEAR = 0.002  # of the PV's range in a window: no process follows a linear model more closely than this
+REFITS = 12  # in the time of one window
+MODELS_A_STEP = 14  # a few tenths of a millisecond
+# The bank's lags, in blocks, each three or four times the last: from none to one that integrates within the window.
+LAGS = (0.3, 1.2, 4.0, 12.0, 36.0)
+INVERSES = (1.0, 3.0)  # a zero in the right half plane, in lags: a boiler's swell, and one that goes mostly backwards
+
+
+@dataclass(frozen=True)
+class Finding:
+    """The best model of each sign on one window, and the squared errors: of each, and at 0 of the drift alone."""
+
+    models: dict[int, SimpleModel]
+    errors: dict[int, float]
+
+    def shown(self, known: int) -> SimpleModel | None:
+        """The best model, if the window bears it out. One of the sign that is `known` need not be far ahead."""
+        sign = min((1, -1), key=self.errors.__getitem__)
+        lead = 1.0 if sign == known else DECISIVE if known else SIGN_SHOWN
+        error = self.errors[sign]
+        if DECISIVE * error < self.errors[0] and lead * error < self.errors[-sign]:
+            return replace(self.models[sign], certain=DECISIVE * RARE * error < self.errors[-sign])
+        return None
+
+
+class Estimator:
+    def __init__(self, pv: Sensor, outputs: Series) -> None:
+        self._pv, self._outputs = pv, outputs
+        self._search: Generator[None, None, Finding] | None = None
+        self._due = BLOCKS // 2  # fewer points than this could fit any model
+
+    def step(self, window: float, longest_delay: float) -> Finding | None:
+        """Do one sample's share of the work. A search that begins now is on the last `window` samples."""
+        now = len(self._outputs)
+        if not self._search and now >= self._due:
+            block = math.ceil(min(window, now) / BLOCKS)
+            self._search = _Window(self._pv, self._outputs, block, min(BLOCKS, now // block)).search(longest_delay)
+            self._due = now + block * BLOCKS // REFITS
+        try:
+            for _ in range(MODELS_A_STEP if self._search else 0):
+                next(self._search)  # type: ignore[arg-type]
+        except StopIteration as end:
+            self._search = None
+            found: Finding = end.value
+            return found
+        return None
+
+
+class _Trial(NamedTuple):
+    """A `static` model is too quick for the blocks to see its leak: its PV is just `rate` times v."""
+
+    error: float
+    shape: Shape
+    static: bool
+    rate: float
+    leak: float
+
+
+class _Window:
+    """Least squares on `count` blocks that end now."""
+
+    def __init__(self, pv: Sensor, outputs: Series, block: int, count: int) -> None:
+        self._outputs, self._block, self._count = outputs, block, count
+        self._start = len(outputs) - block * count
+        areas = pv.areas(len(pv) - block * count, block, count)
+        means = [(after - before) / block for before, after in pairwise(areas)]
+        self._y, self._area = _without_drift(means), _without_drift(_middles(areas))
+        self._yy, self._ya, self._aa = _dot(self._y, self._y), _dot(self._y, self._area), _dot(self._area, self._area)
+        self._least = pv.resolution**2 / 12 + (NONLINEAR * (max(means) - min(means))) ** 2
+
+    def search(self, longest_delay: float) -> Generator[None, None, Finding]:
+        floor = self._count * self._least
+        alone = floor + self._yy - (self._ya**2 / self._aa if self._ya < 0 < self._aa else 0.0)
+        best: dict[int, _Trial] = {}
+
+        def consider(shape: Shape, static: bool) -> None:
+            error, rate, leak = self._solve(shape, static)
+            trial = _Trial((error + floor) * (RARE if shape.inverse else 1.0), shape, static, rate, leak)
+            sign = 1 if rate > 0 else -1
+            if rate and trial.error < best.get(sign, trial._replace(error=alone)).error:
+                best[sign] = trial
+
+        for shape, static in self._bank(longest_delay):
+            consider(shape, static)
+            yield
+        for sign in list(best):
+            for spacing in (1 / 2, 1 / 2, 1 / 4, 1 / 8):  # of that of the bank
+                for shape in self._around(best[sign].shape, spacing):
+                    consider(shape, best[sign].static)
+                    yield
+        errors = {sign: best[sign].error if sign in best else alone for sign in (1, 0, -1)}
+        return Finding({sign: self._model(trial) for sign, trial in best.items()}, errors)
+
+    def _bank(self, longest_delay: float) -> Iterator[tuple[Shape, bool]]:
+        """Delays as far apart as each lag blurs them, and closer near 0, where two long lags make them matter most."""
+        block, most = self._block, math.ceil(longest_delay / self._block)
+        for lag in LAGS:
+            for blocks in sorted({*range(0, most, math.ceil(lag)), 1, 2}):
+                yield Shape(blocks * block, lag * block), False
+                if lag < 1:
+                    yield Shape(blocks * block, lag * block), True
+        for lag in LAGS[:3]:  # over a window, a slower inverse response would pass for any process of the other sign
+            for inverse in INVERSES:
+                yield Shape(0, lag * block, inverse), False
+
+    def _around(self, shape: Shape, spacing: float) -> Iterator[Shape]:
+        """Neighbours in delay, and in lag with the sum of the two kept as far as it can be."""
+        stride = spacing * max(self._block, min(shape.lag, shape.delay))
+        for side in (1, -1):
+            yield shape._replace(delay=max(shape.delay + side * math.ceil(stride), 0))
+            lag = shape.lag * 3 ** (side * spacing)
+            traded = max(min(lag - shape.lag, stride), -stride) / 2
+            yield shape._replace(delay=max(round(shape.delay - traded), 0), lag=lag)
+
+    def _drive(self, shape: Shape, static: bool) -> list[float]:
+        start, block = self._start - shape.delay, self._block
+        edges = shape.drive(
+            self._outputs.areas(start, block, self._count), block, self._outputs.lagged(start, shape.lag)
+        )
+        return [(after - before) / block for before, after in pairwise(edges)] if static else _middles(edges)
+
+    def _solve(self, shape: Shape, static: bool) -> tuple[float, float, float]:
+        """The squared error, the rate and the leak, which may not be negative."""
+        x = self._drive(shape, static)
+        whole = _dot(x, x)
+        xx = whole - sum(_dot(x, term) ** 2 for term in _drift_terms(self._count))
+        if xx <= 1e-9 * whole:  # the output did nothing in this window that a drift could not
+            return math.inf, 0.0, 0.0
+        xy, xa = _dot(x, self._y), _dot(x, self._area)
+        spare = self._aa - xa * xa / xx
+        leak = max((xa * xy / xx - self._ya) / spare, 0.0) if spare > 1e-9 * self._aa and not static else 0.0
+        rate = (xy + leak * xa) / xx
+        return self._yy - rate * xy + leak * self._ya, rate, leak
+
+    def _model(self, trial: _Trial) -> SimpleModel:
+        _, shape, static, rate, leak = trial
+        drive = self._drive(shape, static)
+        errors = _without_drift([y - rate * x + leak * a for y, x, a in zip(self._y, drive, self._area, strict=True)])
+        bends = [abs(a - 2 * b + c) for a, b, c in zip(errors, errors[1:], errors[2:], strict=False)]
+        scatter = max(median(bends) / 1.65, math.sqrt(self._least))  # 1.65: that median for white noise of size 1
+        unseen = math.ceil(self._block / 4)  # a delay or a lag that the blocks could hide
+        if static:
+            rate, leak = rate / unseen, 1 / unseen
+        if leak * shape.lag > 1:  # the two lags can change places, and a load must enter before the longer one
+            swap = leak * shape.lag
+            shape, rate, leak = Shape(shape.delay, 1 / leak, shape.inverse * swap), rate / swap, 1 / shape.lag
+        return SimpleModel(shape._replace(delay=max(shape.delay, unseen)), rate, leak, scatter)
+
+
+def _dot(a: list[float], b: list[float]) -> float:
+    total: float = sum(map(mul, a, b))
+    return total
+
+
+def _middles(edges: list[float]) -> list[float]:
+    return [(before + after) / 2 for before, after in pairwise(edges)]
+
+
+def _without(values: list[float], terms: list[list[float]]) -> list[float]:
+    for term in terms:
+        weight = _dot(values, term)
+        values = [value - weight * part for value, part in zip(values, term, strict=True)]
+    return values
+
+
+def _without_drift(values: list[float]) -> list[float]:
+    return _without(values, _drift_terms(len(values)))
+
+
+@cache
+def _drift_terms(count: int) -> list[list[float]]:
+    """Orthonormal polynomials."""
+    terms: list[list[float]] = []
+    for power in range(DRIFT_TERMS):
+        term = _without([(i - count / 2) ** power for i in range(count)], terms)
+        size = math.sqrt(_dot(term, term))
+        terms.append([part / size for part in term])
+    return terms

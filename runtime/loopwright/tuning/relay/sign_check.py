@@ -1,0 +1,51 @@
+"""The first held move, which proves the sign. Time is counted in samples.
+
+Short pulses show only which way the PV starts, and an inverse response starts the wrong way. Nor can the estimate see
+a PV that runs away under a steady output, since a drift explains that. So the PV itself is watched.
+"""
+
+import math
+
+from loopwright.tuning.relay.bounds import Bounds
+from loopwright.tuning.relay.model import BLUR, Forecast, SimpleModel
+from loopwright.tuning.relay.signals import MEDIAN, Sensor
+
+# An inverse response has turned round before the PV has covered this share of its room, or this many swings of the
+# relay, or has been pushed for this many periods of the model that the inverse response gives.
+ROOM, SWINGS, PERIODS = 0.2, 10.0, 3.0
+WATCHED = 128  # samples, less a period: where the model is this quick, a longer look costs next to nothing
+
+
+class SignCheck:
+    """`heading` is the way in which the model says that the PV is being pushed, from the sample `start` on."""
+
+    def __init__(self, bounds: Bounds, pv: Sensor, heading: int, start: int, move: float) -> None:
+        self._bounds, self._pv, self.heading, self.start, self._move = bounds, pv, heading, start, move
+        self._lowest, self._highest = math.inf, -math.inf  # along the heading; the highest since the lowest
+
+    def verdict(self, model: SimpleModel, forecast: Forecast) -> bool | None:
+        """Whether the sign is right; None until that is clear."""
+        age, level = len(self._pv) - self.start, self.heading * forecast.level
+        coasting = age <= max(model.shape.delay, model.period / 2)
+        if (coasting or self._lowest == math.inf) and level < self._lowest:
+            self._lowest = self._highest = level
+        if age <= model.shape.delay:
+            return None
+        self._highest = max(self._highest, level)
+        lowest = self._lowest
+        room = self._bounds.room(self.heading * lowest, self.heading)
+        if not coasting and level < (lowest + self._highest) / 2 - BLUR * forecast.scatter:
+            path = forecast.path(forecast.output, model.period)  # a heavy process may still be braking
+            if self.heading * path[-1] < level or age > model.period:
+                return False
+        far = level - lowest >= min(ROOM * room, SWINGS * model.swing * self._move)
+        watched = age + model.period >= WATCHED and (far or age >= PERIODS * model.period)
+        return True if watched or (level - lowest >= ROOM * room / 2 and self._is_speeding_up(model, age)) else None
+
+    def _is_speeding_up(self, model: SimpleModel, age: int) -> bool:
+        """An inverse response slows down from the start, and a PV that speeds up must not be left to run."""
+        third = (age - model.shape.delay) // 3
+        if third < MEDIAN:  # the median of the readings rounds off anything shorter
+            return False
+        first, middle, last = (self.heading * self._pv.level(third, ago * third) for ago in (2, 1, 0))
+        return last - middle > max(middle - first, 0.0) + BLUR * model.scatter
