@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from loopwright import PID, Gains
+from loopwright.control.pid import LoopPID
 from loopwright_sim import LinearPlant
 
 DT = 0.1
@@ -238,3 +239,79 @@ def test_a_weighted_setpoint_that_is_lowered_at_a_limit_leaves_no_windup(sign, f
     run(pid, [(sign * 200, sign * 200, 0), (sign * 200, sign * 200, feedforward)])
     assert run(pid, [(sign * 100, 0, feedforward)] * 2)[-1] == sign * 100
     assert pid.i + feedforward - 7.5 * sign * 100 == pytest.approx(sign * 100)  # the output at no error
+
+
+def test_the_weights_and_the_defaults_of_other_forms_are_kept():
+    assert Gains.from_parallel(2, 1, 1, b=0.5, c=0.25) == Gains(2, 2, 0.5, 0.5, 0.25)
+    assert Gains.from_series(2, b=0.5, c=0.25) == Gains(2, b=0.5, c=0.25)
+    assert Gains.from_band(1, 60, 5) == Gains(100, 60, 5)
+    assert Gains.from_band(-50, pv_span=0.5, output_span=1) == Gains(-4)
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: Gains.from_parallel(0, 1, 2), "kp must not be 0, and ki and kd must have its sign; got 0, 1, 2"),
+        (lambda: Gains.from_parallel(1, 0, -2), "kp must not be 0, and ki and kd must have its sign; got 1, 0, -2"),
+        (lambda: Gains.from_band(0), "the band must not be 0, and both spans must be above 0"),
+        (lambda: Gains.from_band(1, pv_span=0), "the band must not be 0, and both spans must be above 0"),
+        (lambda: Gains.from_band(1, output_span=0), "the band must not be 0, and both spans must be above 0"),
+        (lambda: Gains(0), "kp must be a finite number other than 0, not 0"),
+        (lambda: Gains(1, b=math.inf), "b must be a finite number, 0 or more, not inf"),
+        (lambda: Gains(1, c=-1), "c must be a finite number, 0 or more, not -1"),
+        (lambda: Gains(1, n=0), "n must be a finite number above 0, not 0"),
+        (lambda: Gains(1, n=math.inf), "n must be a finite number above 0, not inf"),
+        (lambda: Gains(1e300, b=1e10), "these gains are too large to compute with"),
+        (lambda: Gains(1e300, c=1e5, n=1e5), "these gains are too large to compute with"),
+        (lambda: Gains(1, td=1e300, n=1e-10), "these gains are too large to compute with"),
+        (lambda: PID(Gains(1), math.inf), "dt must be a finite time above 0, not inf"),
+        (lambda: PID(Gains(1), 1, (5, 5)), "limits must be (low, high) with low < high, not (5, 5)"),
+        (lambda: PID(Gains(1), 1, rate_limit=0), "rate_limit must be above 0, not 0"),
+    ],
+)
+def test_a_refusal_says_what_is_wrong(make, message):
+    with pytest.raises(ValueError) as refusal:
+        make()
+    assert str(refusal.value) == message
+
+
+@pytest.mark.parametrize(("n", "first", "second"), [(10, -10, -5), (0.5, -20 / 21, -400 / 441)])
+def test_the_derivative_is_filtered_with_the_time_td_over_n(n, first, second):
+    assert run(PID(Gains(kp=2, td=1, n=n), DT), [(0, 0), (0, 1), (0, 1)])[1:] == pytest.approx([first - 2, second - 2])
+
+
+def test_control_goes_on_after_manual():
+    pid = PID(Gains(kp=2), DT, LIMITS)
+    pid.set_manual(30)
+    pid.gains = Gains(kp=3)
+    pid.set_auto()
+    assert run(pid, [(50, 50), (50, 45)]) == [30, 45]
+
+
+@pytest.mark.parametrize(("ti", "applied", "integral"), [(1, 20, 29), (0.01, 20, 20), (1, NAN, 30)])
+def test_the_integral_tracks_the_applied_output_with_the_time_ti_and_never_past_it(ti, applied, integral):
+    pid = PID(Gains(kp=2, ti=ti), DT, output=30)
+    run(pid, [(50, 50), (50, 50, 0, applied)])
+    assert pid.i == pytest.approx(integral)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize(
+    ("short_by", "loosely", "kept"), [(0.25, False, 0.75), (3, False, 0), (3, True, 0.7), (30, True, 0)]
+)
+def test_a_block_takes_back_part_of_the_last_step_of_the_integral(sign, short_by, loosely, kept):
+    pid = LoopPID(Gains(kp=2, ti=10, td=3), 1.0, output=0)
+    run(pid, [(0, 0, 0), (0, -10 * sign, 4)])
+    assert pid.i == sign
+    pid.block(sign, pid.output - sign * short_by, loosely=loosely)
+    assert pid.i == pytest.approx(sign * kept)
+
+
+@pytest.mark.parametrize(("misses", "derivative"), [([False], True), ([False, False], False), ([True], False)])
+def test_the_derivative_starts_afresh_after_a_gap_but_not_after_one_missed_sample(misses, derivative):
+    pid = LoopPID(Gains(kp=2, td=3), 1.0)
+    pid.step(0, 0)
+    for gap in misses:
+        pid.miss(gap) if gap else pid.miss()
+    pid.step(0, 1)
+    assert bool(pid.d) is derivative

@@ -52,3 +52,30 @@ def test_the_rate_limiter_is_blocked_by_a_real_move_at_once_and_by_noise_hardly_
     blocked = [limiter.step(0, noise.gauss(0, 1), 1) and abs(limiter.blocked) for _ in range(3000)]
     assert sum(blocked[100:]) < 0.02 * 2900
     assert (limiter.step(0, sign * 8, 1), limiter.blocked) == (sign * 0.1, sign)
+
+
+def pattern(pulses, duties, start=0):
+    return "".join("#" if pulses.step(duty, tick) else "." for tick, duty in enumerate(duties, start))
+
+
+@pytest.mark.parametrize(
+    ("duties", "expected"),
+    [
+        ((0.4, 0.6), "##...###.."),
+        ((0.2, 0.2), ".....##..."),
+        ((0.8, 0.8), "########.."),
+        ((0.2, 0.0, 0.2), "..............."),
+        ((0.2, 1.0, 0.2), ".....#####....."),
+        ((0.8, 1.0, 0.6), "#############.."),
+    ],
+)
+def test_time_that_a_period_cannot_give_is_carried_over_except_across_a_limit(duties, expected):
+    assert pattern(TimeProportioner(5, 2, 2), [duty for duty in duties for _ in range(5)]) == expected
+
+
+def test_a_forced_switch_and_an_interruption_begin_a_period_with_nothing_carried_over():
+    forced, interrupted = TimeProportioner(5, 3, 0), TimeProportioner(5, 3, 0)
+    assert pattern(forced, [0.4]) + pattern(interrupted, [0.4] * 6) == "......#"
+    forced.force(False, 1)
+    interrupted.interrupt()
+    assert pattern(forced, [0.4] * 5, 1) + pattern(interrupted, [0.4] * 5, 6) == "." * 10

@@ -1,5 +1,6 @@
 """One loop's fault stays in that loop."""
 
+import asyncio
 import pickle
 import sys
 from decimal import Decimal
@@ -50,6 +51,7 @@ def two_links():
         ("read", lambda _: b"a", "read returned a bytes"),
         ("read", lambda _: [], "0 values for 1 points"),
         ("read", lambda _: sys.exit(3), "SystemExit: 3"),
+        ("read", raises(asyncio.CancelledError()), "CancelledError"),
         ("read", raises(Unprintable()), "Unprintable"),
         ("read", raises(LinkError()), "LinkError"),
         ("read", raises(LinkError("\udcff" + "x" * 10**6)), r"\udcffxxx"),

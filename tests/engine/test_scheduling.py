@@ -38,6 +38,7 @@ def test_missed_deadlines_are_counted_and_skipped_and_the_grid_stays(woke, finis
 
 def test_a_long_scan_of_one_loop_does_not_cost_a_slower_loop_its_turn():
     bench = Bench(data=config(two_loops(sample_time=10.0)))
+    bench.plc.values["input", 2] = 140.0
     bench.run(9)
     scanner = bench.engine.scanners["plc"]
     scanner.scan(9 * SECOND)

@@ -221,3 +221,70 @@ def test_a_heater_that_is_found_off_stays_off_until_the_pv_is_below_the_setpoint
         bench.plc.values[PV] = pv
         bench.run(1)
     assert max(bench.plc.writes()) == 0
+
+
+@pytest.mark.parametrize("found", [95.0, 99.9])
+def test_an_output_too_near_its_limit_to_be_the_load_is_not_taken_for_it(found):
+    bench = Bench(oven(gains={"ti": 100.0}), process=oven_process(0.0))
+    bench.plc.values[OUTPUT] = found
+    assert max(bench.run(1000)) < 140.5 and bench.plc.writes()[0] == found
+
+
+@pytest.mark.parametrize(("error", "head_start"), [(40, 0), (60, 10), (90, 40), (110, 45), (-110, 0)])
+def test_the_head_start_grows_from_nothing_once_the_setpoint_would_be_out_of_reach(error, head_start):
+    bench = Bench(oven(setpoint=130.0 + error, gains={"kp": 2.0}), drive=lambda _: 40.0)
+    bench.plc.values.update({OUTPUT: 90.0, PV: 130.0})
+    bench.run(1)
+    assert bench.engine.samples[0][3] == 130 + head_start and bench.output == 90
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize("by_hand", [60.0, 80.0])
+def test_a_warm_up_that_was_begun_by_hand_ends_without_overshoot(by_hand, sign):
+    process = Process(LinearPlant([3.0 * sign], [100, 1], 8, pv=130 - 110 * sign))
+    bench = Bench(oven(setpoint=130.0, restart="manual", gains={"kp": 1.5 * sign, "ti": 100.0}), process=process)
+    bench.run(2)
+    bench.change(output=by_hand)
+    bench.run(35)
+    bench.change(mode=Mode.AUTO)
+    errors = [sign * (pv - 130) for pv in bench.run(400)]
+    assert max(errors) < 1 and errors[-1] > -1.5
+
+
+@pytest.mark.parametrize(("slope", "setpoint", "first"), [(0.5, 240, 10), (0.5, 194, 4), (-0.5, 240, 0)])
+def test_a_moving_pv_gives_a_head_start_of_half_the_integral_time(slope, setpoint, first):
+    bench = Bench(oven(setpoint=float(setpoint), restart="manual", pv={"limits": [0, 999]}), drive=lambda _: 40.0)
+    bench.plc.values[PV] = lambda: 190 + slope * (bench.clock() - 200)
+    bench.run(200)
+    bench.change(mode=Mode.AUTO)
+    bench.run(1)
+    assert bench.engine.samples[-1][3] == pytest.approx(190 + first, abs=0.3)
+
+
+@pytest.mark.parametrize(("pv", "late"), [(ON_IO, 0), ({}, 1)])
+def test_a_slow_loop_starts_at_once_and_does_not_hold_up_the_heartbeat(pv, late):
+    bench = plant(oven(), floor=oven(sample_time=60.0, pv={"address": 2} | pv, output={"address": 2}))
+    for link in bench.links.values():
+        link.values["input", 2] = 140.0
+    bench.plc.values["holding", 2], bench.plc.state = 50.0, "unplugged"
+    bench.run(late)
+    bench.plc.state = "up"
+    bench.run(2)
+    assert bench.plc.writes(BEAT) and bench.plc.writes(("holding", 2)) == [50]
+    bench.run(130)
+    assert [sample[1] for sample in bench.engine.samples if sample[0] == "floor" and sample[1] > 3] == [60, 120]
+    reads = [
+        t for link in bench.links.values() for t, kind, what in link.log if kind == "read" and ("input", 2) in what
+    ]
+    assert len([time for time in reads if time > 4]) == 2
+
+
+@pytest.mark.parametrize("nothing", [LinkError("busy"), None])
+def test_a_device_that_refuses_every_point_while_it_boots_is_waited_for(nothing):
+    bench = Bench(drive=lambda _: 40.0)
+    bench.plc.values.update({PV: nothing, OUTPUT: nothing})
+    bench.plc.refused.add(OUTPUT)
+    bench.run(60)
+    bench.plc.values[PV], bench.plc.refused = 140.0, set()
+    bench.run(3)
+    assert bench.loop.state is State.AUTO and not bench.events("trip") and bench.output == 0

@@ -105,6 +105,9 @@ class Plant(RuleBasedStateMachine):
         for loop in reversed(plant.loops) if acknowledge else ():
             self._command(Change(loop.spec.name, acknowledge=True), 0)
         self.run(then)
+        if acknowledge:  # no loop of a cascade is left waiting for another
+            self.run(60)
+            assert all(loop.state is not State.WAITING or loop.spec.safety.resume for loop in plant.loops)
 
     @rule(killed=st.booleans(), garbage=st.booleans(), then=scans)
     def restart(self, killed, garbage, then):
@@ -228,7 +231,7 @@ class Plant(RuleBasedStateMachine):
             if self.strikes[loop] >= loop.spec.safety.debounce or (lock and lock.value == 1):
                 assert loop.trip
             if state is State.WAITING and loop.trip and loop.trip.cause is Cause.LINK:
-                assert plant.plc.refused or "its outer loop" in loop.trip.text, "a late device is waited for"
+                assert "its outer loop" in loop.trip.text, "a late device is waited for"
         if writes and not self.driven and not first.spec.pulses:
             assert plant.held in map(pytest.approx, (self.found, first.spec.rest)) or first.source.forced
         self.driven |= bool(writes)

@@ -52,12 +52,17 @@ def test_a_trip_a_mode_and_a_setpoint_survive_a_disk_that_takes_no_more(tmp_path
     assert (loop.setpoint, loop.mode, loop.trip.cause) == (60, "manual", "pv-limit") and "not in the history" in warning
 
 
-def test_a_trip_that_a_suspended_service_never_heard_of_stays_latched(tmp_path):
+@pytest.mark.parametrize("power_cut", [False, True])
+def test_a_trip_that_a_suspended_service_never_heard_of_stays_latched(tmp_path, power_cut):
     config = configure(tmp_path)
     with running(config) as service:
+        control = status(config)["control_pid"]
         service.send_signal(signal.SIGSTOP)
         (tmp_path / "hot").touch()
         wait_for(lambda: output(tmp_path) == 3)
+        if power_cut:
+            wait_for(lambda: Project.load(config).state_file.read()[0]["oven"].trip)
+            os.kill(control, signal.SIGKILL)
         service.kill()
         service.communicate(timeout=PATIENCE)  # until the control process has let go of the pipe too
     assert resumed(config).trip.cause == "pv-limit"

@@ -8,7 +8,15 @@ from time import monotonic
 from loopwright.cli.plausibility import Item, alternatives, doubt, items, remark
 from loopwright.engine.assembly import Engine
 from loopwright.engine.device import Batch
-from loopwright.engine.link_calls import LINK_FAILURES, as_number, close_quietly, is_lost, read_all, words
+from loopwright.engine.link_calls import (
+    LINK_FAILURES,
+    as_number,
+    close_quietly,
+    is_lost,
+    pass_on_interrupt,
+    read_all,
+    words,
+)
 from loopwright.engine.links import connections, notices
 from loopwright.engine.spec import LinkSpec, Spec
 from loopwright.engine.words import amount, place
@@ -132,6 +140,7 @@ class _LinkCheck:
         try:
             self._readings.update(zip(points, map(as_number, read_all(self._link, points)), strict=True))
         except LINK_FAILURES as error:
+            pass_on_interrupt(error)
             if is_lost(error):
                 close_quietly(self._link)
                 self._is_open = False
@@ -144,6 +153,7 @@ class _LinkCheck:
             if not self._is_open:
                 self._link.open()
         except LINK_FAILURES as error:
+            pass_on_interrupt(error)
             return words(error)
         self._is_open = True
         return ""

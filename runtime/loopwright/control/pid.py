@@ -196,10 +196,13 @@ class LoopPID(PID):
     def block(self, direction: int, reached: float, *, loosely: bool = False) -> None:
         """The last output got no further than `reached`, going up (1) or down (-1).
 
-        The integral stops where the whole output is at `reached`; `loosely`, only where it alone would be.
+        The integral stops where the whole output is at `reached`. If `loosely`, it goes on by as much as the error
+        exceeds the shortfall: back-calculation that never runs backwards.
         """
-        terms = self._kp * (self._b - 1.0) * self._setpoint if loosely else self.p + self.d
-        self._hold_back(direction, reached - self._feedforward - terms)
+        if loosely:
+            self._hold_back(direction, self.i + self._tracking(reached - self.output))
+        else:
+            self._hold_back(direction, reached - self._feedforward - self.p - self.d)
 
     def pass_unweighted(self, setpoint: float) -> None:
         """Have the way to this setpoint act on the next output in full, however low the weight b is."""

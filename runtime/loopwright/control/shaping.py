@@ -84,6 +84,10 @@ class TimeProportioner:
             self._on, self._switched = on, tick
         self._start, self._carried, self.duty = -math.inf, 0.0, float(on)
 
+    def interrupt(self) -> None:
+        """Begin a new period at the next step, which may switch whatever the minimum times."""
+        self._start, self._switched, self._carried = -math.inf, -math.inf, 0.0
+
     def _plan(self, duty: float, tick: int) -> None:
         wanted = duty * self.period + (self._carried if 0 < duty < 1 else 0.0)
         pulse = min(max(round(wanted), 0), self.period)

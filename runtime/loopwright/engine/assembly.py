@@ -73,11 +73,8 @@ class Engine:
         device, home = self._device_of(spec.name)
         home.add(loop, device, inner_loops=len(self.spec.chain(spec.name)) - 1)
         for name, signal in spec.inputs.items():
-            # Another line reads its points half a sample ahead. The loop never waits for it, and the age of the value
-            # does not depend on which thread wakes first.
             scanner = self.scanners[self.spec.links[signal.link].line]
-            rate = scanner.rate(spec.dt, phase=0.0 if scanner is home else 0.5)
-            rate.inputs.append((self.devices[signal.link], inputs.points[name]))
+            scanner.add_input(loop, self.devices[signal.link], inputs.points[name])
 
     def _source(self, spec: LoopSpec, inputs: Inputs) -> Source:
         if spec.remote_setpoint:

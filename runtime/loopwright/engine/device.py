@@ -5,10 +5,18 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
-from loopwright.engine.link_calls import LINK_FAILURES, as_number, close_quietly, is_lost, read_all, words
+from loopwright.engine.link_calls import (
+    LINK_FAILURES,
+    as_number,
+    close_quietly,
+    is_lost,
+    pass_on_interrupt,
+    read_all,
+    words,
+)
 from loopwright.engine.links import notices
 from loopwright.engine.messages import Emit, Event, LinkStatus
-from loopwright.engine.points import Backlog, Input, Output
+from loopwright.engine.points import Backlog, Input, Lack, Output
 from loopwright_bridge import Link, LinkDown, LinkError, Point, WriteRefused
 
 # A silent device is left alone for this share of the time that it has been silent. A short dropout is then noticed to
@@ -66,16 +74,16 @@ class Device:
                 self.fail(now, error)
         if values is None:
             for source in inputs:
-                source.refuse(f"link {self.name}: {self.fault}", unreachable=True)
+                source.refuse(f"link {self.name}: {self.fault}", Lack.ANSWER)
             return
         for source, given in zip(inputs, values):  # noqa: B905 (`_read` has compared the lengths; `strict` is slow)
             if type(given) is float and source.plain and math.isfinite(value := given * source.scale + source.offset):
                 source.new = value
             elif isinstance(raw := as_number(given), str):
-                source.refuse(f"link {self.name}: {raw}")
+                source.refuse(f"link {self.name}: {raw}", Lack.VALUE)
                 self.errors += 1
             elif objection := source.signal.objection(raw):
-                source.refuse(objection)
+                source.refuse(objection, Lack.GOOD_VALUE)
             else:
                 source.new = source.signal.value(raw)
 
@@ -130,6 +138,7 @@ class Device:
 
     def fail(self, now: float, error: BaseException) -> None:
         """Anything but a plain LinkError, a fault in a user's link included, has the line reopened."""
+        pass_on_interrupt(error)
         self.errors += 1
         self.fault = words(error)
         # One lost reply is only counted.

@@ -7,7 +7,7 @@ from typing import Any
 
 from loopwright_bridge import Link, LinkDown, LinkError, Point
 
-LINK_FAILURES = (Exception, SystemExit)  # a library under a user's link may try to end the program
+LINK_FAILURES = (BaseException,)  # a library under a user's link may raise SystemExit, or be cancelled by asyncio
 MAX_FAULT = 500  # characters
 
 
@@ -26,6 +26,12 @@ def read_all(link: Link, points: Sequence[Point]) -> list[object]:
 def close_quietly(link: Link) -> None:
     with suppress(*LINK_FAILURES):
         link.close()
+
+
+def pass_on_interrupt(error: BaseException) -> None:
+    """Call it on catching one of `LINK_FAILURES`. Ctrl-C is the user's doing, and not the link's."""
+    if isinstance(error, KeyboardInterrupt):
+        raise error
 
 
 def is_lost(error: BaseException) -> bool:

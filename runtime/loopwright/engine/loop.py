@@ -10,7 +10,7 @@ from loopwright.engine.stages.alarms import Alarms
 from loopwright.engine.stages.destinations import Destination
 from loopwright.engine.stages.guard import Guard
 from loopwright.engine.stages.inputs import Inputs
-from loopwright.engine.stages.law import Auto, Law
+from loopwright.engine.stages.law import Auto, Law, Manual
 from loopwright.engine.stages.output import OutputStage
 from loopwright.engine.stages.relay_test import Tuning
 from loopwright.engine.stages.setpoint import Setpoint, Source
@@ -42,7 +42,8 @@ class Loop:
         self._has_sources = bool(source.name or self._remote_mode)
         self._unconfirmed = False  # a safe value has been given, and the device has yet to acknowledge it
         self._before_test: float | None = None  # the output from before a relay test, until it is back on the device
-        self._waited, self._healthy_scans = 0.0, 0
+        self._waiting_since = self._found_since = math.inf
+        self._healthy_scans = 0
         self.state: State = State.WAITING
         self._act: Callable[[float], None] = self._waiting
         if spec.trip:
@@ -148,28 +149,39 @@ class Loop:
         self.now = now
         self._follow_sources()
         if not self.trip:
-            self.output_stage.destination.pass_on_trip(now, self.tick, at_once=self.source.forced and self._is_driving)
+            if self.source.forced:
+                self.output_stage.destination.interrupt()
+            self.output_stage.destination.pass_on_trip(now)
 
     # The states
 
     def _waiting(self, elapsed: float) -> None:
         """For the output in force and a good reading of every input. A long wait is spent at the safe value."""
-        output, problem, absent = self.output_stage, self.guard.problem, self.source.absent
-        found = output.found()
+        spec, output, problem, absent = self.spec, self.output_stage, self.guard.problem, self.source.absent
         self.setpoint_stage.follow()
-        if found is not None and not problem and not absent:
-            return self._take_over(found, elapsed)
-        self._waited += elapsed
-        overdue = self._waited >= self.spec.safety.timeout
+        if self.source.forced and not output.forced and self.fallback is not None:
+            self._force(self.fallback)
+        found = output.found()
+        unwritten = self._unconfirmed and output.destination.point
+        if found is not None and not (problem or absent or unwritten):
+            return self._take_over(found)
+
+        # As in the guard, a wait is timed from a sample before the scan that shows it.
+        self._waiting_since = min(self._waiting_since, self.now - spec.dt)
+        overdue = self.now - self._waiting_since >= spec.safety.timeout
         self.unguarded = overdue and problem is not None
         if overdue or absent:
-            silent = (
-                f"its outer loop {absent} has no readings" if absent else f"no answer from {place(self.spec.output)}"
-            )
+            silent = f"its outer loop {absent} has no readings" if absent else f"no answer from {place(spec.output)}"
             self.alarms.set(Alarm(Cause.WAITING, f"not in control yet: {problem.text if problem else silent}"))
-            if found is not None and not output.forced:
-                output.destination.abandon() if self.fallback is None else self._force(self.fallback)
-        if found is not None and not output.forced and not math.isnan(found):
+        if found is None or output.forced:
+            return
+        # Devices that boot together do not answer at the same moment, so the others get their time from now.
+        self._found_since = min(self._found_since, self.now - spec.dt)
+        if self.now - self._found_since >= spec.safety.timeout:
+            if self.fallback is not None:
+                return self._force(self.fallback)
+            output.destination.abandon()
+        if not math.isnan(found):
             output.destination.read_back()  # the device may change it while we wait
 
     def _driving(self, elapsed: float) -> None:
@@ -212,10 +224,6 @@ class Loop:
 
     # Going from one state to another
 
-    @property
-    def _is_driving(self) -> bool:
-        return self.state in (State.MANUAL, State.AUTO, State.TUNING)
-
     def _enter(self, state: State, act: Callable[[float], None], law: Law | None = None) -> None:
         self.state, self._act, self.law, self.unguarded = state, act, law or Law(math.nan), False
         self.guard.end_response_watch()
@@ -223,32 +231,35 @@ class Loop:
 
     def _enter_mode(self, output: float) -> None:
         self.setpoint_stage.follow()
-        law = Law(output)
+        law: Law = Manual(output, self.gains, self.inputs)
         if self.mode is Mode.AUTO and self.gains:
-            law = Auto(self.spec, self.gains, output, self.inputs, self.setpoint_stage, self.output_stage.feedback)
+            stages = self.inputs, self.setpoint_stage, self.output_stage.feedback
+            law = Auto(self.spec, self.gains, output, self.law.trend, *stages)
         self._enter(State(self.mode), self._driving, law)
 
     def _wait(self) -> None:
-        self._waited = 0.0
+        self._waiting_since = self._found_since = math.inf
         if not self.output_stage.forced:
             self.output_stage.destination.read_back()
         self._enter(State.WAITING, self._waiting)
 
-    def _take_over(self, found: float, elapsed: float) -> None:
+    def _take_over(self, found: float) -> None:
         self.output_stage.start(found)
+        self._unconfirmed = False
+        self.alarms.clear(Cause.UNCONFIRMED)
         if math.isnan(self.found):
             self.found = self.output
         self.source.start(self.inputs.pv.last)
         self._enter_mode(self.output)
         self.tell("mode", f"in {self.mode}, starting from an output of {amount(self.output, self.spec.output_unit)}")
-        self._act(elapsed)
+        self._act(self.spec.dt)
 
     def _trip(self, trip: Trip) -> None:
         fallback = self.fallback
         self.end_test(f"the loop tripped: {trip.text}")
         self._latch(trip, fallback)
         self.tell("trip", f"tripped: {trip.text}. The output {fallback_words(self.spec, fallback)}")
-        self.output_stage.destination.pass_on_trip(self.now, self.tick, at_once=False)
+        self.output_stage.destination.pass_on_trip(self.now)
 
     def _latch(self, trip: Trip, fallback: float | None) -> None:
         self.trip, self._healthy_scans = trip, 0

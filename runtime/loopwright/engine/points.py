@@ -1,6 +1,7 @@
 """The points that loops read and write, in engineering units on one side and raw on the other."""
 
 import math
+from enum import Enum, auto
 
 from loopwright.engine.spec import UNLIMITED, OnChange, Signal
 from loopwright_bridge import codec
@@ -10,10 +11,18 @@ READ_BACK_MARGIN = 0.1
 DENORMAL = 1e-30  # nobody sets an output this small; it is a float with its words in the wrong order
 
 
+class Lack(Enum):
+    """What is missing when an input has no reading."""
+
+    ANSWER = auto()  # the device has not answered
+    VALUE = auto()  # it has, but with no value for this point, as many do while they boot
+    GOOD_VALUE = auto()  # the value cannot be right
+
+
 class Input:
     """One point that a loop reads. The scan puts a value or a fault in, and the loop takes it out again."""
 
-    __slots__ = ("fault", "last", "name", "new", "offset", "plain", "point", "scale", "signal", "unreachable", "value")
+    __slots__ = ("fault", "lack", "last", "name", "new", "offset", "plain", "point", "scale", "signal", "value")
 
     def __init__(self, name: str, signal: Signal) -> None:
         self.name, self.point, self.scale, self.offset = name, signal.point, signal.scale, signal.offset
@@ -23,10 +32,10 @@ class Input:
         self.value = math.nan  # for this scan; NaN when there is no good one
         self.last = math.nan  # the latest good value
         self.fault = "nothing has been read"  # empty if no read has failed since the last good one was taken
-        self.unreachable = True  # the fault is the link's, not the value's
+        self.lack = Lack.ANSWER
 
-    def refuse(self, fault: str, unreachable: bool = False) -> None:
-        self.fault, self.unreachable = fault, unreachable
+    def refuse(self, fault: str, lack: Lack) -> None:
+        self.fault, self.lack = fault, lack
 
 
 class Backlog:

@@ -12,6 +12,7 @@ import sys
 import threading
 from collections import deque
 from contextlib import suppress
+from functools import partial
 from time import monotonic, monotonic_ns, sleep
 from typing import BinaryIO
 
@@ -25,6 +26,7 @@ from loopwright.engine.reporter import Reporter
 from loopwright.engine.shutdown import Shutdown
 from loopwright.engine.spec import Spec
 from loopwright.engine.threads import LineThreads, start_thread
+from loopwright.engine.trip_keeper import keep_trips
 from loopwright.engine.unblocked import unblocked_printing
 from loopwright_bridge.stream import PortBusy
 
@@ -103,6 +105,7 @@ class ControlProcess:
             pacer.due_back = epoch
             self._shutdown.expect(pacer.scanner)
             self._threads.start(line, pacer.run)
+        start_thread(partial(keep_trips, self._engine))
         garbage = GARBAGE + IN_USE * len(self._pacers)
         while not self._shutdown.wait(1.5 * REPORT_EVERY):
             if hang := self._hangs.look():

@@ -15,6 +15,9 @@ HEARTBEAT_TOP = 32_766  # fits a signed register, and is even, so the last bit a
 # A device's watchdog may have acted after so many periods without a beat. But a busy line can delay a beat by seconds.
 MISSED_BEATS, LEAST_LAPSE = 2.5, 2.0
 REHEARSED_SCANS = 10_000  # in which any two sample times of ordinary sizes meet
+# A loop with a longer sample time than SLOW is also scanned every EARLY_EVERY until it has started. It would otherwise
+# hold up its device's heartbeat, and the other loops of its cascade, for whole samples.
+SLOW, EARLY_EVERY = 1.0, 0.5
 MAX_PLANS = 64  # a few sample times make a few combinations; many unrelated ones must not fill the memory
 
 
@@ -50,6 +53,7 @@ class Rate:
     loops: list[Loop] = field(default_factory=list)
     inputs: list[tuple[Device, Input]] = field(default_factory=list)
     heartbeats: list[Heartbeat] = field(default_factory=list)
+    waiting: dict[Loop, list[tuple[Device, Input]]] = field(default_factory=dict)  # slow loops, and their inputs
     deadline: int = 0
     tick: int = -1
 
@@ -66,8 +70,8 @@ class Plan:
 
 class Scanner:
     __slots__ = (
-        "_drivers", "_last_due", "_last_plan", "_places", "_plans", "_rates", "_samples", "deadline", "line", "loops",
-        "stopping", "timing",
+        "_drivers", "_early", "_last_due", "_last_plan", "_places", "_plans", "_rates", "_samples", "deadline", "line",
+        "loops", "stopping", "timing",
     )  # fmt: skip
 
     def __init__(self, line: Line, samples: deque[Sample]) -> None:
@@ -79,8 +83,9 @@ class Scanner:
         self._places: dict[Loop, tuple[Device, int]] = {}
         self._drivers: dict[Output | None, Loop] = {}
         self._rates: tuple[Rate, ...] = ()
+        self._early: set[Rate] = set()  # those that have slow loops waiting
         self._last_due: tuple[Rate, ...] = ()
-        self._last_plan = Plan((), (), (), ())
+        self._last_plan: Plan | None = None
         self._plans: dict[tuple[Rate, ...], Plan] = {}
 
     @property
@@ -96,6 +101,16 @@ class Scanner:
         self._places[loop] = device, inner_loops
         self._drivers[_point(loop)] = loop
         self.rate(loop.spec.dt).loops.append(loop)
+        self._scan_early(loop, phase=0.0)
+
+    def add_input(self, loop: Loop, device: Device, point: Input) -> None:
+        """A loop of another line gets its points read half a sample ahead.
+
+        It never waits for them, and the age of a value does not depend on which thread wakes first.
+        """
+        phase = 0.0 if loop in self._places else 0.5
+        self.rate(loop.spec.dt, phase).inputs.append((device, point))
+        self._scan_early(loop, phase).append((device, point))
 
     def rate(self, period: float, phase: float = 0.0) -> Rate:
         wanted = round(period * 1e9), round(period * phase * 1e9)
@@ -123,7 +138,7 @@ class Scanner:
     def scan(self, clock: int) -> None:
         """Run everything that is due at `clock`, which is at or after `deadline`."""
         now = clock / 1e9
-        if (due := self._take_due(clock)) != self._last_due:
+        if (due := self._take_due(clock)) != self._last_due or not self._last_plan:
             self._last_due, self._last_plan = due, self._plans.get(due) or self._plan(due)
         plan = self._last_plan
         self.attend(now)
@@ -149,6 +164,8 @@ class Scanner:
             self._samples.append(loop.conclude())
         for heartbeat in plan.heartbeats:
             heartbeat.beat(now)
+        if self._early:
+            self._end_early_scans()
 
     def skip_passed(self, clock: int) -> None:
         """After a scan: give up the deadlines of its own rates that it has run past, rather than run them at once."""
@@ -172,6 +189,25 @@ class Scanner:
         scans = REHEARSED_SCANS if self._rates[1:] else 1
         dues = dict.fromkeys(self._take_due(self.deadline) for _ in range(scans))
         return [batch for due in list(dues)[:MAX_PLANS] for batch in self._plan(due).batches]
+
+    def _scan_early(self, loop: Loop, phase: float) -> list[tuple[Device, Input]]:
+        """The inputs to read for it then."""
+        if loop.spec.dt <= SLOW:
+            return []
+        self._early.add(rate := self.rate(EARLY_EVERY, phase))
+        return rate.waiting.setdefault(loop, [])
+
+    def _end_early_scans(self) -> None:
+        for rate in list(self._early):
+            for loop in [loop for loop in rate.waiting if loop.state is not State.WAITING]:
+                del rate.waiting[loop]
+                self._plans.clear()
+                self._last_plan = None
+            if not rate.waiting:
+                self._early.remove(rate)
+                if not (rate.loops or rate.inputs or rate.heartbeats):
+                    self._rates = tuple(other for other in self._rates if other is not rate)
+                    self.deadline = min(other.deadline for other in self._rates)
 
     def _write_changes(self, now: float, batch: Batch) -> None:
         due = [
@@ -213,12 +249,14 @@ class Scanner:
             self.timing.overruns += count
 
     def _plan(self, due: tuple[Rate, ...]) -> Plan:
-        loops = sorted(
-            ((loop, rate) for rate in due for loop in rate.loops), key=lambda pair: -self._places[pair[0]][1]
+        stepped = dict.fromkeys(loop for rate in due for loop in (*rate.loops, *rate.waiting) if loop in self._places)
+        loops = [(loop, self.rate(loop.spec.dt)) for loop in sorted(stepped, key=lambda loop: -self._places[loop][1])]
+        wanted = dict.fromkeys(
+            pair for rate in due for pairs in (rate.inputs, *rate.waiting.values()) for pair in pairs
         )
         batches = []
         for device in self.line.devices:
-            inputs = tuple(source for rate in due for owner, source in rate.inputs if owner is device)
+            inputs = tuple(source for owner, source in wanted if owner is device)
             outputs = tuple(out for loop, _ in loops if (out := _point(loop)) and self._places[loop][0] is device)
             if inputs or outputs:
                 read, written = (tuple(each.point for each in group) for group in (inputs, outputs))

@@ -19,6 +19,7 @@ from loopwright.engine.messages import Ended
 from loopwright.engine.rescue import rescue
 from loopwright.engine.scanner import Scanner
 from loopwright.engine.state_file import StateFile
+from loopwright.engine.trip_keeper import trips_of
 
 STOP_WAIT = 0.6  # for a scan in progress and one write, at the usual time-outs; after that a rescue takes over
 STOP_PAUSES = 3  # and for so many of a link's pauses, which a rescue would have to keep too
@@ -107,7 +108,7 @@ class Shutdown:
     def stand_in_for_service(self, ended: Ended, service_gone: threading.Event) -> dict[str, str]:
         """Step 3. Returns the loops that are still not safe, with the cause."""
         spec, loops = self._engine.spec, self._engine.loops
-        trips = {name: loop.trip for name, loop in loops.items() if loop.trip}
+        trips = trips_of(self._engine)
         if ended.unsafe or trips:
             service_gone.wait(SERVICE_WAIT)
         unsafe = rescue(spec, {name: loops[name].fallback for name in ended.unsafe})

@@ -82,11 +82,14 @@ class StateFile:
             raise
 
     def add_trips(self, trips: Mapping[str, Trip]) -> None:
-        """A file that is in doubt, or cannot be written, stops the loops from starting anyway."""
+        """Those that it lacks. A file that is in doubt, or cannot be written, stops the loops from starting anyway."""
         loops, doubt = self.read()
-        if not doubt:
+        unsaved = {
+            name: replace(loop, trip=trips[name]) for name, loop in loops.items() if name in trips and not loop.trip
+        }
+        if unsaved and not doubt:
             with suppress(OSError):
-                self.write(loops | {name: replace(loops[name], trip=trip) for name, trip in trips.items()})
+                self.write(loops | unsaved)
 
     def _overwrite(self, line: bytes, room: int) -> bool:
         with suppress(OSError), self.path.open("r+b", buffering=0) as file:

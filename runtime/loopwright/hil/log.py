@@ -44,6 +44,9 @@ class Log:
         time, _, setpoint, _ = self._samples[loop][-4:]
         return time, setpoint
 
+    def first_time(self, loop: str) -> float:
+        return self._samples[loop][0]
+
     def trend(self, loop: str, epoch: float, bench: Bench | None, units: tuple[str, str]) -> Trend:
         time, reading, setpoint, output = np.array(self._samples[loop]).reshape(-1, 4).T
         pv = np.asarray(np.interp(time, bench.times, bench.plants[loop].true_pv)) if bench else reading

@@ -46,7 +46,7 @@ class _RealTimeHarness(Harness):
             self.wait(monotonic() + SHORTEST_TICK)
         # Time 0 falls just before a scan of the slowest loop, as it does in virtual time.
         slowest = max(loops.values(), key=lambda loop: loop.dt)
-        scanned = self.log.latest(slowest.name)[0]
+        scanned = self.log.first_time(slowest.name)
         epoch = scanned + (math.ceil((monotonic() - scanned) / slowest.dt + 0.1) - 0.1) * slowest.dt
         self.wait(epoch)
         return epoch

@@ -183,3 +183,58 @@ def test_an_outer_loop_waits_for_an_inner_loop_that_has_never_had_a_reading():
     bench.plc.values["input", 2] = math.nan
     bench.run(20)
     assert bench.inner.trip and bench.loop.state is State.WAITING and math.isnan(bench.loop.output)
+
+
+def test_a_cascade_whose_device_boots_late_is_taken_over_as_it_is_found():
+    bench = Cascade(sample_time=10.0)
+    bench.plc.state = "silent"
+    bench.run(42)
+    bench.plc.state = "up"
+    bench.run(30)
+    assert bench.loop.state is State.AUTO and set(bench.plc.writes()) == {40}
+
+
+def test_an_outer_trip_does_not_switch_on_an_inner_output_that_is_safe_when_on():
+    pulses = {"table": "coil", "type": None, "period": 60.0, "min_on": 30.0, "safe": 100}
+    bench = Cascade(interlock=INTERLOCK, inner={"output": pulses, "gains": {"kp": 9.0}})
+    bench.run(2)
+    bench.change(mode=Mode.MANUAL, output=0.0)
+    bench.run(69)
+    tripped(bench).run(60)
+    assert set(bench.plc.writes(("coil", 0), since=71)) == {0}
+
+
+@pytest.mark.parametrize(("safe", "output", "confirmed"), [(3, 3, True), ("hold", 40, False)])
+def test_an_inner_loop_without_readings_answers_an_outer_trip_with_its_own_safe_value(safe, output, confirmed):
+    bench = Cascade(interlock=INTERLOCK, inner={"safety": {"timeout": 60.0}, "output": {"safe": safe}})
+    bench.run(1)
+    bench.plc.values["input", 2] = math.nan
+    assert (tripped(bench).output, bench.loop.status.confirmed) == (output, confirmed)
+
+
+def test_one_bad_reading_does_not_disturb_an_inner_loop_that_follows_a_safe_setpoint():
+    bench = tripped(Cascade(interlock=INTERLOCK))
+    bench.run(30)
+    bench.plc.values["input", 2] = math.nan
+    bench.run(1)
+    assert bench.output == pytest.approx(10, abs=0.01)
+
+
+def test_an_outer_trip_while_the_inner_device_is_absent_is_unconfirmed_and_is_the_first_write():
+    bench = Cascade(pv={"link": "io"}, interlock=INTERLOCK | {"link": "io"})
+    bench.plc.state = "silent"
+    bench.links["io"].values.update({PV: 140.0, LOCK: 1.0})
+    bench.run(3)
+    assert [alarm.cause for alarm in bench.loop.status.alarms] == [Cause.UNCONFIRMED]
+    bench.plc.state = "up"
+    bench.run(60)
+    assert bench.plc.writes()[0] == 0 and bench.flow == pytest.approx(10, abs=0.01) and not bench.loop.status.alarms
+
+
+def test_an_outer_loop_goes_on_after_a_trip_that_its_inner_loop_only_held_through():
+    bench = Cascade(interlock=INTERLOCK, inner={"output": {"safe": "hold"}, "restart": "manual"})
+    tripped(bench).plc.values[LOCK] = 0.0
+    bench.run(1)
+    bench.change(acknowledge=True)
+    bench.run(2)
+    assert bench.loop.state is State.TRACKING and not bench.loop.status.alarms

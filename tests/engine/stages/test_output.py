@@ -187,3 +187,17 @@ def test_the_output_goes_on_from_where_the_rate_limit_has_let_it_come():
     bench.change(mode=Mode.MANUAL, output=0.0)
     bench.run(2)
     assert bench.plc.writes() == [40, 42, 44, 46, 44, 42]
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(("speed", "kp", "setpoint"), [(0.2, 1.5, 200.0), (0.5, 3.0, 200.0), (0.5, 3.0, 100.0)])
+def test_a_slow_valve_with_a_position_settles(speed, kp, setpoint):
+    def travel(values):
+        values[LOAD] += min(max(values[OUTPUT] - values[LOAD], -speed), speed)
+        return values[LOAD]
+
+    bench = Bench(oven(gains={"kp": kp}, position=point(2, "input")), drive=travel)
+    bench.plc.values[LOAD] = 40.0
+    bench.run(2)
+    bench.change(setpoint=setpoint)
+    assert bench.run(2500)[-500:] == pytest.approx([setpoint] * 500, abs=0.1)

@@ -10,6 +10,7 @@ from loopwright.engine.messages import StartTune, State
 from loopwright.engine.spec import Cause, Mode
 from loopwright_sim import LinearPlant, Process
 from support.bench import OUTPUT, PV, Bench, config, oven, point
+from support.cascade import Cascade
 
 POSITION = ("input", 2)
 
@@ -199,10 +200,18 @@ def test_a_dead_heater_in_a_cascade_trips_the_inner_loop_without_the_outer_loops
 def test_a_cascade_that_cannot_reach_its_setpoint_trips_in_the_end():
     bench = Reactor()
     bench.change(setpoint=97.0)
-    assert bench.run_until(lambda: bench.inner.trip, 4000) > 1000 and not bench.loop.trip
+    assert bench.run_until(lambda: bench.loop.trip, 4000) > 1000 and not bench.inner.trip
 
 
 def test_an_inner_sensor_that_is_stuck_low_trips_its_loop_once_the_outer_pv_is_past_its_setpoint():
     bench = Reactor()
     bench.plc.values["input", 2] = 10.0
     assert bench.run_until(lambda: bench.inner.trip, 200) > 80 and not math.isnan(bench.output)
+
+
+def test_an_outer_loop_trips_on_its_own_dead_sensor_whatever_its_inner_loop_is_told():
+    bench = Cascade(inner={"safety": {"no_response": "alarm"}})
+    bench.run(2)
+    bench.supply, bench.plc.values[PV] = 0.5, 120.0
+    bench.run_until(lambda: bench.loop.trip, 200)
+    assert bench.loop.trip.cause is Cause.NO_RESPONSE

@@ -8,7 +8,7 @@ from typing import Protocol
 
 from loopwright.control.gains import Gains
 from loopwright.engine.messages import State
-from loopwright.engine.spec import Trip
+from loopwright.engine.spec import LoopSpec, Trip
 from loopwright.engine.stages.destinations import Destination
 from loopwright.engine.stages.feedback import Blocker, Feedback
 from loopwright.engine.stages.guard import Guard
@@ -20,6 +20,7 @@ from loopwright.engine.stages.setpoint import Setpoint, Source
 class Member(Protocol):
     """What a cascade sees of the loop at each of its ends."""
 
+    spec: LoopSpec
     state: State
     trip: Trip | None
     gains: Gains | None
@@ -90,22 +91,32 @@ class Cascade(Destination, Source):
         if value is not None:
             self.target = value
 
-    def pass_on_trip(self, now: float, tick: int, at_once: bool) -> None:
+    def pass_on_trip(self, now: float) -> None:
         self.inner.heed_source(now)
 
     def confirm(self, feedback: Feedback, value: float) -> None:
         inner = self.inner
         below, ramp = inner.output_stage.feedback, inner.setpoint_stage.ramp
         feedback.confirmed, feedback.fault = below.confirmed, below.fault
-        if below.confirmed:
+        if self._safe and not self._is_obeyed():
+            feedback.confirmed = False
+            if inner.trip and inner.spec.safe is None:
+                feedback.fault = f"its inner loop {inner.spec.name} has tripped, and holds its output"
+        if feedback.confirmed:
             feedback.applied = value
         if not (inner.state is State.AUTO and inner.gains):
             return
         direction, pv = below.blocked if inner.gains.kp > 0 else -below.blocked, inner.inputs.pv.last
         if direction * (value - pv) > 0:
-            feedback.block(direction, Blocker.INNER_LIMIT if below.blocker is Blocker.LIMIT else below.blocker, pv)
+            feedback.block(direction, below.blocker, pv)
         elif ramp.blocked:
             feedback.block(ramp.blocked, Blocker.DELAY, inner.setpoint_stage.working)
+
+    def _is_obeyed(self) -> bool:
+        """Whether the inner loop works to the safe setpoint, or has gone to its own safe value instead."""
+        inner = self.inner
+        follows = inner.state is State.AUTO and inner.inputs.good and inner.setpoint_stage.working == self.target
+        return follows or inner.output_stage.value == inner.spec.safe
 
     @property
     def _further(self) -> Source:

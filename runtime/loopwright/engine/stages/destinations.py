@@ -44,8 +44,11 @@ class Destination:
         if self.point:
             self.point.abandon()
 
-    def pass_on_trip(self, now: float, tick: int, at_once: bool) -> None:
-        """This loop or one further out has tripped. With `at_once`, drop what is under way for an earlier output."""
+    def pass_on_trip(self, now: float) -> None:
+        """This loop or one further out has tripped."""
+
+    def interrupt(self) -> None:
+        """Drop whatever is still under way for an earlier output."""
 
 
 class Analogue(Destination):
@@ -115,6 +118,5 @@ class Pulsed(Analogue):
     def takes_new_value(self, tick: int) -> bool:
         return self._pulses.starts_period(tick)
 
-    def pass_on_trip(self, now: float, tick: int, at_once: bool) -> None:
-        if at_once:
-            self.force(self._high if self._start else self._low, tick)
+    def interrupt(self) -> None:
+        self._pulses.interrupt()

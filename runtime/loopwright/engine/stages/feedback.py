@@ -5,9 +5,8 @@ from enum import Enum, auto
 
 
 class Blocker(Enum):
-    LIMIT = auto()  # the output can go no further
-    INNER_LIMIT = auto()  # that of an inner loop cannot
-    SAFE_LIMIT = auto()  # either of these, at a limit that is also the safe value
+    LIMIT = auto()  # the output, or that of an inner loop, can go no further
+    SAFE_LIMIT = auto()  # the same, at a limit that is also the safe value
     DELAY = auto()  # it is on its way: behind a rate limit, an inner loop's ramp, or a write that has to be repeated
     POSITION = auto()  # a valve is not where it was sent
 

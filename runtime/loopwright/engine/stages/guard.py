@@ -3,7 +3,7 @@
 import math
 
 from loopwright.control.gains import Gains
-from loopwright.engine.points import Input
+from loopwright.engine.points import Input, Lack
 from loopwright.engine.spec import Alarm, Cause, LoopSpec, Trip
 from loopwright.engine.stages.alarms import Alarms
 from loopwright.engine.stages.inputs import Inputs
@@ -39,11 +39,12 @@ class Guard:
         inputs, lock, point = self._inputs, self._interlock, self._point
         problem = trip = None
         if inputs.missing:
-            if self._unread_since is None or (waiting and _is_unreachable(inputs.missing)):
+            booting = waiting and _lack(inputs.missing) is not Lack.GOOD_VALUE
+            if self._unread_since is None or booting:
                 self._unread_since = now - self._spec.dt
             lasted = now - self._unread_since
             problem = self._unread(inputs.missing, 0.0 if waiting else lasted)
-            if lasted >= self._spec.safety.timeout and not (waiting and problem.cause is Cause.LINK):
+            if lasted >= self._spec.safety.timeout and not booting:
                 trip = problem
         else:
             self._unread_since = None
@@ -62,7 +63,7 @@ class Guard:
             lasted = now - self._unwritten_since
             unwritten = Trip(Cause.LINK, f"the output could not be written for {lasted:.1f} s ({point.fault})")
             problem = problem or unwritten
-            if lasted >= self._spec.safety.timeout and not (waiting and not point.refused):
+            if lasted >= self._spec.safety.timeout and not waiting:
                 trip = trip or unwritten
         else:
             self._unwritten_since = None
@@ -98,7 +99,7 @@ class Guard:
         name = "the PV" if source is self._inputs.pv else source.name
         how_long = f" for {lasted:.1f} s" if lasted else ""
         text = f"no good reading of {name}{how_long} ({source.fault or 'its link is too slow'})"
-        return Trip(Cause.LINK if _is_unreachable(source) else Cause.BAD_READING, text)
+        return Trip(Cause.LINK if _lack(source) is Lack.ANSWER else Cause.BAD_READING, text)
 
     def _beyond_limit(self, pv: float) -> Trip | None:
         """Also counts the strikes."""
@@ -112,5 +113,5 @@ class Guard:
         return Trip(Cause.PV_LIMIT, f"the PV is {amount(pv, unit)}, {side} its limit of {amount(limit, unit)}")
 
 
-def _is_unreachable(source: Input) -> bool:
-    return source.unreachable or not source.fault
+def _lack(source: Input) -> Lack:
+    return source.lack if source.fault else Lack.ANSWER

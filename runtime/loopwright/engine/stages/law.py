@@ -1,7 +1,11 @@
 """The law stage: what decides the output. One law is in use at a time, and is made anew each time it takes over."""
 
+import math
+from functools import partial
+
 from loopwright.control.gains import Gains
 from loopwright.control.pid import LoopPID
+from loopwright.control.shaping import LowPass
 from loopwright.engine.spec import LoopSpec
 from loopwright.engine.stages.feedback import Blocker, Feedback
 from loopwright.engine.stages.inputs import Inputs
@@ -11,12 +15,17 @@ from loopwright.engine.stages.setpoint import Setpoint
 # but within this share of the integral time, so that the process does not notice the wait.
 TRANSFER_SAMPLES = 20
 TRANSFER_SHARE = 0.25
+# A loop's gain, kp times that of the process, is seldom above this. So an output cannot be the load at the present PV
+# if the proportional term is more than so many times the travel that is left: the setpoint would be out of reach.
+LOOP_GAIN = 10.0
+TREND_SHARE = 0.5  # of the integral time: about as far ahead as a tuned loop's proportional term acts
 
 
 class Law:
-    """Manual: the output stays where it was put. The other laws refine this."""
+    """This one only keeps its output. The others refine it."""
 
     done = False  # it has nothing more to do, and the loop goes back to its mode
+    trend = 0.0  # how much further the PV is about to move at this output, as far as that is known
 
     def __init__(self, output: float) -> None:
         self.output = output
@@ -33,22 +42,42 @@ class Law:
         return pv, 0.0
 
 
+class Manual(Law):
+    """The output stays where it was put. It also notes where the PV is heading, for the next change to auto."""
+
+    def __init__(self, output: float, gains: Gains | None, inputs: Inputs) -> None:
+        super().__init__(output)
+        self._inputs = inputs
+        self._behind = LowPass(TREND_SHARE * gains.ti) if gains and gains.ti < math.inf else None
+
+    def step(self, setpoint: float, elapsed: float, tick: int) -> float:
+        if self._behind and self._inputs.good:
+            pv = self._inputs.filtered_pv
+            self.trend = pv - self._behind.step(pv, elapsed)
+        return self.output
+
+
 class Auto(Law):
     """PID with feed-forward. While the readings are bad it holds its output, and sees nothing of them."""
 
     def __init__(
-        self, spec: LoopSpec, gains: Gains, output: float, inputs: Inputs, setpoint: Setpoint, feedback: Feedback
+        self,
+        spec: LoopSpec,
+        gains: Gains,
+        output: float,
+        trend: float,
+        inputs: Inputs,
+        setpoint: Setpoint,
+        feedback: Feedback,
     ) -> None:
         super().__init__(output)
         self._inputs, self._source, self._feedback = inputs, setpoint.source, feedback
         self._pid = LoopPID(gains, spec.dt, spec.output_limits, output=output)
         self._kp, self._interval, self._timeout = gains.kp, spec.dt, spec.safety.timeout
         self._unread_for = 0.0
-        # An output that is found at full power is no estimate of the load. As much of it as the error explains is
-        # left to the proportional term, or the loop would heat on until the PV had passed the setpoint.
-        low, high = spec.output_limits
-        travel = 0.0 if output == spec.rest else high - low if output == high else low - high if output == low else 0.0
-        setpoint.transfer(min(TRANSFER_SAMPLES * spec.dt, TRANSFER_SHARE * gains.ti), lead=travel / gains.kp)
+        self._safe, self._obeyed = spec.safe, False
+        time = min(TRANSFER_SAMPLES * spec.dt, TRANSFER_SHARE * gains.ti)
+        setpoint.transfer(time, partial(_head_start, spec, gains.kp, output, trend))
 
     def step(self, setpoint: float, elapsed: float, tick: int) -> float:
         pid, inputs, feedback = self._pid, self._inputs, self._feedback
@@ -57,7 +86,8 @@ class Auto(Law):
                 self._unread_for += elapsed
             else:
                 pid.miss()
-            return pid.output
+            # Without readings it cannot begin to follow a safe setpoint, so it gives its own safe value.
+            return self._safe if self._source.forced and not self._obeyed and self._safe is not None else pid.output
         if self._unread_for:
             elapsed, self._unread_for = elapsed + self._unread_for, 0.0
         if elapsed != self._interval:
@@ -65,7 +95,8 @@ class Auto(Law):
         if feedback.blocked and feedback.reached != pid.output:
             # A position is only as good as its calibration, so it must not stop the integral for a small error.
             pid.block(feedback.blocked, feedback.reached, loosely=feedback.blocker is Blocker.POSITION)
-        if self._source.forced:
+        self._obeyed = self._source.forced
+        if self._obeyed:
             pid.pass_unweighted(setpoint)
         return pid.step(setpoint, inputs.filtered_pv, inputs.feedforward)
 
@@ -82,3 +113,15 @@ class Auto(Law):
         else:
             self._interval = elapsed
             self._pid.set_interval(elapsed)
+
+
+def _head_start(spec: LoopSpec, kp: float, output: float, trend: float, error: float) -> float:
+    """How much of the first error the output in force is already working on, and the PID must not answer again.
+
+    The rest of that output is taken for the load. Taking all of it, in the middle of a warm-up, would heat on until
+    the PV had passed the setpoint.
+    """
+    direction = math.copysign(1.0, error * kp)
+    push, travel = abs(error * kp), direction * (spec.output_limits[direction > 0] - output)
+    at_work = max(direction * trend * kp, push - LOOP_GAIN * travel)
+    return direction * max(min(at_work, push, direction * (output - spec.rest)), 0.0) / kp

@@ -20,7 +20,6 @@ BAND_SHARE = 0.02
 ERROR_SHARE = 0.01
 SMOOTHING = 1 / 8  # of the response time, so that noise does not pass for progress
 LIFT_OFF = 1 / 4  # of the response time; noise lifts an output off its limit now and then, which does not end the watch
-_LIMITS = (Blocker.LIMIT, Blocker.INNER_LIMIT)
 
 
 def response_time(spec: LoopSpec, gains: Gains | None) -> float:
@@ -42,7 +41,6 @@ class ResponseWatch:
         self._to_rest = -1 if spec.rest == low else 1 if spec.rest == high else 0
         self._smooth = LowPass(SMOOTHING * self._window)
         self.direction = 0  # in which the output is blocked, while it is watched
-        self._by_inner = False  # it is an inner loop that is at its limit, and that loop's watch that trips
         self._answered = self._losing = False
         self._first = self._mark = 0.0  # levels of the PV, which rise as it comes nearer to the setpoint
         self._since = self._marked_at = self._blocked_at = self.checked_at = 0.0
@@ -51,7 +49,7 @@ class ResponseWatch:
         """`push` is how much more output the way to `goal` calls for, and negative for less."""
         feedback = self._feedback
         blocker, direction = feedback.blocker, 1 if push > 0 else -1 if push < 0 else 0
-        blocked = feedback.blocked == direction != 0 and (blocker in _LIMITS or self._is_stuck(push))
+        blocked = feedback.blocked == direction != 0 and (blocker is Blocker.LIMIT or self._is_stuck(push))
         elapsed, self.checked_at = now - self.checked_at, now
         sign = 1.0 if goal > pv else -1.0
         if direction != self.direction or (not blocked and now - self._blocked_at > LIFT_OFF * self._window):
@@ -62,7 +60,7 @@ class ResponseWatch:
         if not self.direction:
             return None
         if blocked:
-            self._blocked_at, self._by_inner = now, feedback.blocker is Blocker.INNER_LIMIT
+            self._blocked_at = now
 
         level = self._smooth.step(pv, elapsed) * sign
         share = ERROR_SHARE * (goal - pv) * sign
@@ -73,7 +71,7 @@ class ResponseWatch:
             self._mark, self._losing = level, level < self._first - needed
         if self._source.name and self._source.is_responding(self._since, self._answered):
             self._marked_at = now
-        return self._trip(needed) if now - self._marked_at >= self._window and not self._by_inner else None
+        return self._trip(needed) if now - self._marked_at >= self._window else None
 
     def vouches(self, since: float, answered: bool, tuning: bool) -> bool:
         """Whether this loop's PV makes up for that of its inner loop, whose output has been blocked since that time.

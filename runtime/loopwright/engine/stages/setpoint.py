@@ -1,6 +1,7 @@
 """The setpoint stage: from the target that a source gives to the setpoint that the law works to."""
 
 import math
+from collections.abc import Callable
 
 from loopwright.control.shaping import RateLimiter
 from loopwright.engine.points import Input
@@ -63,21 +64,21 @@ class Setpoint:
         self.working = source.target
         self.ramp = RateLimiter(spec.setpoint_ramp)
         self._shaped = False
-        self._lead = 0.0
+        self._head_start: Callable[[float], float] | None = None
         self._transfer_speed = self._transfer_time = self._transfer_left = 0.0
 
     def follow(self) -> None:
         """From now on the working setpoint is the target, since no law works to it."""
         self._shaped, self.working, self._transfer_left, self.ramp.blocked = False, self.source.target, 0.0, 0
 
-    def transfer(self, time: float, lead: float) -> None:
+    def transfer(self, time: float, head_start: Callable[[float], float]) -> None:
         """Start from the next good PV, and go to the target along the ramp.
 
-        Without a ramp the way takes `time`, and starts up to `lead` beyond the PV if the target lies that way.
+        Without a ramp the way takes `time`, and starts beyond the PV by what `head_start` makes of the error.
         """
         self._shaped, self.working = True, math.nan
         self._transfer_time = time
-        self._transfer_left, self._lead = (time, lead) if self.ramp.rate == math.inf else (0.0, 0.0)
+        self._transfer_left, self._head_start = (time, head_start) if self.ramp.rate == math.inf else (0.0, None)
 
     def step(self, pv: float, elapsed: float) -> float:
         target, working = self.source.target, self.working
@@ -89,18 +90,15 @@ class Setpoint:
         if not self._shaped:
             working = target
         elif math.isnan(working):
-            working = pv + _between(0.0, self._lead, target - pv) if pv == pv else pv
+            working = pv + self._head_start(target - pv) if self._head_start and pv == pv else pv
             self._transfer_speed = (working - target) / self._transfer_time
         elif self.source.forced:
             working, self.ramp.blocked = target, 0
         else:
             # What is left of the first distance is kept apart from the target, so that a new target is not slowed.
             self._transfer_left = max(self._transfer_left - elapsed, 0.0)
-            wanted = _between(working, target, target + self._transfer_speed * self._transfer_left)
+            wanted = target + self._transfer_speed * self._transfer_left
+            wanted = min(max(wanted, min(working, target)), max(working, target))
             working = self.ramp.step(working, wanted, elapsed)
         self.working = working
         return working
-
-
-def _between(one: float, other: float, value: float) -> float:
-    return min(max(value, min(one, other)), max(one, other))
