@@ -196,7 +196,7 @@ def test_a_cascade_whose_device_boots_late_is_taken_over_as_it_is_found():
 
 def test_an_outer_trip_does_not_switch_on_an_inner_output_that_is_safe_when_on():
     pulses = {"table": "coil", "type": None, "period": 60.0, "min_on": 30.0, "safe": 100}
-    bench = Cascade(interlock=INTERLOCK, inner={"output": pulses, "gains": {"kp": 9.0}})
+    bench = Cascade(interlock=INTERLOCK, inner={"output": pulses, "gains": {"kp": 9.0, "ti": 100.0}})
     bench.run(2)
     bench.change(mode=Mode.MANUAL, output=0.0)
     bench.run(69)
