@@ -1,4 +1,4 @@
-"""A slice of benchmarks/autotune.py. Every limit is one that the whole batch is held to."""
+"""Slices of the tuner's benchmarks. Every limit is one that the whole batch is held to."""
 
 import importlib
 from pathlib import Path
@@ -24,3 +24,10 @@ def test_the_tuner_is_near_the_best_gains_and_ahead_of_the_usual_tuners(benchmar
     assert ours["Ku error %, median"] < (5 if field else 1)
     for other in table.values():
         assert other["Ms, worst"] > ours["Ms, worst"] or other["IAE / best, median"] > ours["IAE / best, median"]
+
+
+def test_the_tuner_copes_with_nonlinear_processes_on_which_a_classic_relay_fails(monkeypatch):
+    monkeypatch.syspath_prepend(Path(__file__).parents[2] / "benchmarks")
+    table = importlib.import_module("autotune_processes").run(["room", "pressure", "conveyor"], seeds=[0])
+    assert table["Loopwright"] == {"ok": 14}
+    assert table["relay + Tyreus-Luyben"]["ok"] < 14
