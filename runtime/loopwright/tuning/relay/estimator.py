@@ -15,7 +15,7 @@ from statistics import median
 from typing import NamedTuple
 
 from loopwright.tuning.relay.model import Shape, SimpleModel
-from loopwright.tuning.relay.signals import Sensor, Series
+from loopwright.tuning.relay.signals import MEDIAN_BEND, Sensor, Series
 
 BLOCKS = 48  # to a window: a dozen to each of four cycles
 DRIFT_TERMS = 4  # a cubic follows a cooling curve or half a day's weather, and no more than one swing
@@ -161,7 +161,7 @@ class _Window:
         drive = self._drive(shape, static)
         errors = _without_drift([y - rate * x + leak * a for y, x, a in zip(self._y, drive, self._area, strict=True)])
         bends = [abs(a - 2 * b + c) for a, b, c in zip(errors, errors[1:], errors[2:], strict=False)]
-        scatter = max(median(bends) / 1.65, math.sqrt(self._least))  # 1.65: that median for white noise of size 1
+        scatter = max(median(bends) / MEDIAN_BEND, math.sqrt(self._least))
         unseen = math.ceil(self._block / 4)  # a delay or a lag that the blocks could hide
         if static:
             rate, leak = rate / unseen, 1 / unseen

@@ -30,7 +30,7 @@ class Probe:
         self._length, self.height = float(FIRST_PULSE[0]), FIRST_PULSE[1] * self._usual
         self.start, self._end = LISTEN, LISTEN + self._length  # of this pulse
         self._used = 0.0  # the most of the PV's room that this pulse has seen used
-        self._dose = self._furthest = self._roughness = 0.0
+        self._dose = self._furthest = 0.0
 
     @property
     def is_slow(self) -> bool:
@@ -63,19 +63,19 @@ class Probe:
         self.start, self._end = len(self._pv), self._end + self._length
 
     def _room_used(self) -> float:
-        """The share of its room that the PV has covered, less what a steady drift would explain."""
+        """The share of its room that the PV has covered, less what a steady drift or noise would explain."""
         pv, length = self._pv, round(self._length)
-        now, before, earlier = (pv.level(max(length // 8, 1), ago) for ago in (0, length, 2 * length))
+        window = max(length // 8, 1)
+        now, before, earlier = (pv.level(window, ago) for ago in (0, length, 2 * length))
         moved, bend = now - pv.origin, now - 2 * before + earlier
         room = self._bounds.room(pv.origin, moved)
-        return min(abs(moved), abs(bend)) / room if moved * bend > 0 < room else 0.0
+        return (min(abs(moved), abs(bend)) - STILL * pv.noise / window**0.5) / room if moved * bend > 0 < room else 0.0
 
     def _check_patience(self) -> None:
         bounds, pv, now = self._bounds, self._pv, len(self._pv)
         self._dose += max(self.height / bounds.span, USUAL_MOVE) * bounds.dt / 2
         self._furthest = max(self._furthest, abs(pv.latest - pv.origin))
-        self._roughness += abs(pv.latest - pv.level(1, 3))
-        noise = max(2 * self._roughness / now, pv.resolution / 3)
+        noise = pv.noise
         moving = self._furthest > STILL * noise
         if now < max(FEWEST_WAITED[moving], bounds.wait) or self._dose < PATIENCE[moving]:
             return

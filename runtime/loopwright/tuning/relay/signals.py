@@ -3,8 +3,11 @@
 import math
 from array import array
 from collections import deque
+from statistics import median
 
 MEDIAN = 5  # readings: their median outvotes two spikes together, and is two samples late
+MEDIAN_BEND = 1.65  # the median second difference of white noise of size 1, which spikes and trends hardly move
+QUIET = 64  # the first readings, in which the pulses are still too small to pass for noise
 REMEMBERED = 5.0  # lags: less than 1 % of a lag's state is older than this
 
 
@@ -51,14 +54,24 @@ class Sensor(Series):
         super().__init__(math.nan)
         self.latest = math.nan
         self.resolution = 0.0
+        self._bends: list[float] = []
+        self._roughness = 0.0
         self._recent: deque[float] = deque(maxlen=MEDIAN)
         self._unrecorded = 0  # samples that came before there was a median to stand for them
+
+    @property
+    def noise(self) -> float:
+        """The standard deviation of a reading, roughly: enough to tell a move from none before there is a model."""
+        return max(self._roughness, self.resolution / math.sqrt(12))
 
     def read(self, pv: float) -> None:
         """Take a reading, or NaN for a sample without one."""
         if not math.isnan(pv):
             if self._recent and (change := abs(pv - self._recent[-1])):
                 self.resolution = min(self.resolution or change, change)
+            if len(self._recent) > 1 and len(self._bends) < QUIET:
+                self._bends.append(abs(pv - 2 * self._recent[-1] + self._recent[-2]))
+                self._roughness = median(self._bends) / MEDIAN_BEND
             self._recent.append(pv)
         self._unrecorded += 1
         if len(self._recent) == MEDIAN:
