@@ -165,3 +165,19 @@ def test_a_tune_by_itself_runs_the_whole_cascade_and_nothing_else():
     spec.loops["flow"] = replace(spec.loops["flow"], gains=None)
     with pytest.raises(JobError, match="its inner loop flow has no gains"):
         alone(spec, "oven")
+
+
+@pytest.mark.parametrize(("mode", "waited", "sign"), [(Mode.AUTO, 1500, 1), (Mode.AUTO, 0, 0), (Mode.MANUAL, 1500, 0)])
+def test_a_loop_that_has_controlled_well_for_long_gives_the_test_its_sign(mode, waited, sign):
+    bench = Bench(process=oven_process(noise=0.02))
+    bench.change(mode=mode)
+    bench.run(waited)
+    start(bench)
+    assert finish(bench).sign == sign
+
+
+def test_a_configured_sign_that_the_process_contradicts_ends_the_test():
+    bench = Bench(process=oven_process(noise=0.02))
+    start(bench, sign=-1)
+    assert "set tune.sign = 1" in finish(bench).failure
+    assert bench.output == pytest.approx(40, abs=0.2)

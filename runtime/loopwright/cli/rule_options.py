@@ -28,11 +28,10 @@ OptionFlags = Annotated[
 
 
 def parse_rule(
-    rule: str | None,
+    rule: "str | UserRule | None",
     pairs: "Sequence[str] | None" = None,
     *,
     defaults: "Mapping[str, object] | None" = None,
-    base_dir: Path | str = ".",
 ) -> "tuple[str | UserRule, Options]":
     """The rule, loaded if it is the user's own, and its checked options: `pairs` of KEY=VALUE over `defaults`."""
     from loopwright.tuning.design.from_model import check_rule
@@ -47,8 +46,8 @@ def parse_rule(
             raise InputError(f"--option {key} is given twice")
         given[key] = value
     chosen: str | UserRule = "robust" if rule is None else rule
-    if rule and (":" in rule or rule.endswith(".py")):
-        chosen = load_object(rule, base_dir)
+    if isinstance(rule, str) and (":" in rule or rule.endswith(".py")):
+        chosen = load_object(rule, Path())
         if not callable(chosen):
             raise InputError(f"{rule} must be a function from a FOPTD model to Gains, not {type(chosen).__name__}")
     return chosen, check_rule(chosen, {**(defaults or {}), **given})

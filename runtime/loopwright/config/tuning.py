@@ -44,7 +44,7 @@ class TuneConfig(Section):
     sign: int | None = None
     options: dict[str, Any] = Field(default={})
 
-    _folder: Path = PrivateAttr(Path())
+    _rule: str | Callable[..., Gains] = PrivateAttr("robust")
 
     @model_validator(mode="after")
     def _check(self, info: ValidationInfo) -> Self:
@@ -52,19 +52,20 @@ class TuneConfig(Section):
 
         if self.sign not in (None, 1, -1):
             raise Fault(f"must be 1 if the PV rises with the output, or -1 if it falls, not {self.sign}", "sign")
-        if info.context:
-            self._folder = folder(info)
         for key, options in (("rule", {}), ("ms", {"ms": self.ms}), ("options", self.options)):
             try:
-                check_rule(self.rule_to_apply, options)
+                if key == "rule":
+                    within = folder(info) if info.context else Path()
+                    self._rule = load_object(self.rule, within) if ":" in self.rule else self.rule
+                check_rule(self._rule, options)
             except InputError as error:
                 raise Fault(str(error), key) from None
         return self
 
     @property
     def rule_to_apply(self) -> str | Callable[..., Gains]:
-        rule: str | Callable[..., Gains] = load_object(self.rule, self._folder) if ":" in self.rule else self.rule
-        return rule
+        """A rule of the user's own is the one that was loaded with the configuration."""
+        return self._rule
 
     @property
     def rule_options(self) -> dict[str, Any]:

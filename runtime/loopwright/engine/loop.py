@@ -12,7 +12,7 @@ from loopwright.engine.stages.guard import Guard
 from loopwright.engine.stages.inputs import Inputs
 from loopwright.engine.stages.law import Auto, Law, Manual
 from loopwright.engine.stages.output import OutputStage
-from loopwright.engine.stages.relay_test import Tuning
+from loopwright.engine.stages.relay_test import Tuning, sign_shown
 from loopwright.engine.stages.setpoint import Setpoint, Source
 from loopwright.engine.words import amount, fallback_words, place
 from loopwright.tuning.relay.record import Record
@@ -38,6 +38,7 @@ class Loop:
         self.unguarded = False  # it has waited too long for a reading, and so protects nothing
         self.found = math.nan  # the output that it first took over from
         self.now, self.tick = 0.0, -1
+        self.steady_since = 0.0  # when its state or its gains last changed
         self._remote_mode = inputs.points.get("remote_mode")
         self._has_sources = bool(source.name or self._remote_mode)
         self._unconfirmed = False  # a safe value has been given, and the device has yet to acknowledge it
@@ -108,7 +109,7 @@ class Loop:
     # Commands
 
     def set_gains(self, gains: Gains) -> None:
-        self.gains = gains
+        self.gains, self.steady_since = gains, self.now
         self.law.set_gains(gains)
         self.guard.set_gains(gains)
         self.guard.end_response_watch()
@@ -125,7 +126,8 @@ class Loop:
         self._wait()
 
     def start_test(self, order: StartTune) -> None:
-        test = Tuning(self.spec, order, self.inputs, self.output_stage)
+        shown = sign_shown(self.spec, self.status, self.inputs.pv.value, self.now - self.steady_since)
+        test = Tuning(self.spec, order, self.inputs, self.output_stage, shown)
         self._before_test = self.output
         self._enter(State.TUNING, self._driving, test)
         low, high = (amount(limit, self.spec.output_unit) for limit in test.relay.output_range)
@@ -226,6 +228,7 @@ class Loop:
 
     def _enter(self, state: State, act: Callable[[float], None], law: Law | None = None) -> None:
         self.state, self._act, self.law, self.unguarded = state, act, law or Law(math.nan), False
+        self.steady_since = self.now
         self.guard.end_response_watch()
         self.alarms.clear(Cause.WAITING)
 

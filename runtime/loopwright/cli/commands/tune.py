@@ -46,7 +46,7 @@ def command(
     project = Project.load(config)
     tune, spec = project.loop(loop).tune or TuneConfig(), project.config.spec.loops[loop]
     defaults = tune.rule_options if rule in (None, tune.rule) else tune.wishes
-    chosen, options = parse_rule(rule or tune.rule, option, defaults=defaults, base_dir="." if rule else config.parent)
+    chosen, options = parse_rule(rule or tune.rule_to_apply, option, defaults=defaults)
     _check_flags(spec.pv_limits, refit, setpoint=setpoint, amplitude=amplitude, timeout=timeout)
     settings = TestSettings.of(project.loop(loop), amplitude, setpoint, timeout)
     if report:
@@ -58,15 +58,15 @@ def command(
     if refit is not None:
         result = fit(project.history.record(refit, loop), spec.setpoint)
     else:
-        result = (_tune_running if is_running(config) else _tune_alone)(project, loop, settings, fit)
+        result = (_tune_running if is_running(project.file) else _tune_alone)(project, loop, settings, fit)
     show_result(spec, result, spec.gains, err if as_json else out)
 
     if apply:
         apply_gains(project, loop, result.gains, f"{operator()} (tune, rule {result.rule})")
         err.print(f"The gains are saved in {config}")
     else:
-        if is_running(config):
-            call(config, "flush")
+        if is_running(project.file):
+            call(project.file, "flush")
         numbers = [refit] if refit else [past.number for past in project.history.tunes(loop)]
         again = f"--refit {numbers[0]} --apply saves them without another test" if numbers else "--apply saves them"
         err.print(f"The gains were not applied; {again}")
@@ -98,10 +98,10 @@ def _tune_running(project: "Project", loop: str, settings: "TestSettings", fit: 
     signals: list[None] = []
     try:
         with on_signals(lambda: signals.append(None)):
-            record = run_test(project.path, project.config.spec.loops[loop], settings, lambda: bool(signals))
-        return fit(record, call(project.path, "loop", loop=loop)["setpoint"])
+            record = run_test(project.file, project.config.spec.loops[loop], settings, lambda: bool(signals))
+        return fit(record, call(project.file, "loop", loop=loop)["setpoint"])
     except TuningError as error:
-        tripped = call(project.path, "loop", loop=loop)["trip"]
+        tripped = call(project.file, "loop", loop=loop)["trip"]
         outcome = "The loop stays tripped" if tripped else "The earlier gains, mode and output are back in use"
         raise TuningError(f"{loop}: tune stopped: {error}\n{outcome}") from None
 
@@ -131,7 +131,7 @@ def _tune_alone(project: "Project", loop: str, settings: "TestSettings", fit: "F
         warn_of_gaps(instance.spec)
         instance.start(f"started to tune {loop}")
         try:
-            result = fit(run_test(project.path, chain[0], settings, lambda: bool(signals)), chain[0].setpoint)
+            result = fit(run_test(project.file, chain[0], settings, lambda: bool(signals)), chain[0].setpoint)
             instance.supervisor.stop(restore=True)
         except JobError as error:
             failure = str(error).removeprefix(f"{loop}: ")

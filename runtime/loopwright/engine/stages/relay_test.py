@@ -2,16 +2,31 @@
 
 import math
 
-from loopwright.engine.messages import StartTune
+from loopwright.engine.messages import LoopStatus, StartTune, State
 from loopwright.engine.spec import LoopSpec
 from loopwright.engine.stages.inputs import Inputs
 from loopwright.engine.stages.law import Law
 from loopwright.engine.stages.output import OutputStage
 from loopwright.tuning.relay import RelayTest
 
+PROVEN = 5  # integral times in auto: gains of the wrong sign have by then run the PV away or the output to a limit
+ON_SETPOINT = 0.1  # of the output's span: the most that the error may move it through kp
+
+
+def sign_shown(spec: LoopSpec, status: LoopStatus, pv: float, steady_for: float) -> int | None:
+    """The sign of the process gain, if the loop shows it by controlling well."""
+    gains, (low, high) = status.gains, spec.output_limits
+    if status.state is not State.AUTO or not gains or steady_for < PROVEN * gains.ti or not low < status.output < high:
+        return None
+    on_setpoint = abs(gains.kp * (status.setpoint - pv)) <= ON_SETPOINT * (high - low)
+    return (1 if gains.kp > 0 else -1) if on_setpoint else None
+
 
 class Tuning(Law):
-    def __init__(self, spec: LoopSpec, order: StartTune, inputs: Inputs, output: OutputStage) -> None:
+    def __init__(
+        self, spec: LoopSpec, order: StartTune, inputs: Inputs, output: OutputStage, shown: int | None
+    ) -> None:
+        """`shown` is the sign that the loop has shown, for an order that gives none."""
         super().__init__(output.value)
         self._pv, self._feedback, self._destination = inputs.pv, output.feedback, output.destination
         # An on/off output can change only once a period, so that is the test's sample time.
@@ -24,7 +39,7 @@ class Tuning(Law):
             pv_limits=spec.pv_limits,
             setpoint=order.setpoint,
             timeout=order.timeout,
-            sign=order.sign,
+            sign=order.sign or shown,
             setpoint_ramp=spec.setpoint_ramp,
         )
         self._tick: int | None = None
