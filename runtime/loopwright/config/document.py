@@ -100,7 +100,7 @@ def _is_too_deep(value: object) -> bool:
 
 def validate(path: Path, data: dict[str, Any], schema: type[Schema]) -> Schema:
     try:
-        return schema.model_validate(data, context={"folder": path.absolute().parent})
+        return schema.model_validate(data, context={"folder": path.absolute().parent.resolve()})
     except ValidationError as failure:
         lines = [f"{path}: {line}" for line in describe(failure)]
         more = [f"... and {len(lines) - MAX_ERRORS} more"] if len(lines) > MAX_ERRORS else []
