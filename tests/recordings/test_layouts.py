@@ -55,6 +55,9 @@ LAYOUTS = {
     "tags in two columns": lines(
         "{d},{d},{y},temp,oven\n{d},{d},{u},duty,relay", "_start,_time,_value,_field,_measurement"
     ),
+    "tags of a device": lines(
+        "[PLC]TIC.PV,{y},17000000{t:02.0f}\n[PLC]TIC.CV,{u},17000000{t:02.0f}", "tagpath,floatvalue,t_stamp"
+    ),
     "tags of OPC UA": lines("{d},ns=2;s=Oven.PV,{y}\n{d},ns=2;s=Oven.OP,{u}", "time,node,value"),
     "tags with clocks over midnight": ["tag,time,value", *body("pv,{d:%X},{y}"), *changes("op,{d:%X},{u}")],
     "a time for each tag": side_by_side(
@@ -64,12 +67,14 @@ LAYOUTS = {
     "a time for each tag, in rows cut short": [
         row.rstrip(",") for row in side_by_side("time,pv,time,op", body("{d},{y}"), changes("{d},{u}"))
     ],
+    "a time after each tag": side_by_side("op,op time,pv,pv time", changes("{u},{d}"), body("{y},{d}")),
     "a date and a clock for each tag": side_by_side(
         "Date,Time,PV,Date,Time,OP", body("{d:%F},{d:%X},{y}"), changes("{d:%F},{d:%X},{u}"), blank=",,"
     ),
     "the output in lines of its own": [*changes("pwm: {t} {u}"), *body("{t} {y}")],
     "Arduino's plotter": body("Time:{t:g},Heater:{u},Temp:{y}"),
     "a serial monitor": lines("{d:%X}.120 -> Temp: {y} C  Heater: {u} %", "23:59:28.000 -> Ready. Kp=2"),
+    "a garbled line": ["Tim@x Temp:7", *body("Time:{t:g},Heater:{u},Temp:{y}"), "TeTemp:8"],
     "a field a line": body("time = {t} s\ntemp = {y}\npwm = {u}\n-----"),
     "logging": lines("{d},120 INFO oven: temp={y} duty={u}\n{d},300 DEBUG wifi: signal -67", "Started"),
     "logging with a line for each signal": body("[{t:10.3f}] output={u}\n[{t:10.3f}] set temp=9 pv={y}"),
@@ -93,6 +98,15 @@ def test_layout_is_read_without_options_or_warnings(read, name):
     [
         (HOME_ASSISTANT, {"op": "heater_power", "pv": "sensor.tank_temperature"}),
         (HOME_ASSISTANT, {"step": 24.5, "step_at": 10.0, "output_before": 20.5}),
+        (
+            [
+                "entity_id,state,time,current_temperature",
+                *body("climate.a,heat,{d},{y}"),
+                *changes("number.b,{u},{d},"),
+            ],
+            {"op": "b", "pv": "current_temperature"},
+        ),
+        (lines("{t},A,{y}\n{t},B,{u}", "time,sensor,measurement"), {"pv": "A", "op": "B"}),
         (KLIPPER, {"pv": "extruder.temp"}),
         (LAYOUTS["a time for each tag"], {"time": "1", "op": "4"}),
         (LAYOUTS["the output in lines of its own"], {"time": "1", "pv": "2", "op": "pwm"}),

@@ -55,6 +55,7 @@ LAYOUTS = {
     "newest first": lines()[:1] + lines()[:0:-1],
     "zeros after a power cut": [*lines(), "\0" * 500],
     "tags": lines("{d},{y},50,{u}", "Time,AREA_1.TEMP12.MEAS,AREA_1.TEMP12.SP,AREA_1.TEMP12.OUT"),
+    "the export of a history": lines("{d},50,{y},{u},auto,{u},1", "time,setpoint,pv,output,mode,applied,confirmed"),
     "CV for the output": lines("{t};{y};{u};100", "Time;PV;CV;SP"),
     "CO beside a gas": lines("{t},{y},{u}", "Time,CO2,CO"),
     "an outlet beside the heater": lines("{t},{u},7,{y}", "Time,Heater,Water out,Temp"),

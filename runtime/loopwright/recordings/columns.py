@@ -11,7 +11,7 @@ _CERTAIN, _LIKELY, _POSSIBLE = 3, 2, 1
 _WORDS = {
     "time": {
         _CERTAIN: "time timestamp datetime zeit zeitstempel uhrzeit temps tiempo tempo tijd czas время elapsed epoch",
-        _LIKELY: "date datum fecha hora heure millis",
+        _LIKELY: "date datum fecha hora heure millis stamp ts",
     },
     "op": {
         _CERTAIN: "op out output mv co stellgröße stellgrösse stellwert",
@@ -39,9 +39,14 @@ def words(name: str) -> list[str]:
     return re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
 
 
+def _without_unit(name: str) -> str:
+    """Brackets at the very start hold a device, as in "[PLC]TIC1.PV"."""
+    return re.sub(r"^\[[^]]*]|[(\[].*", "", name)
+
+
 def roles(name: str) -> dict[str, int]:
     """What a column of this name may be, and how surely."""
-    bare = re.sub(r"[(\[].*", "", name).strip()
+    bare = _without_unit(name).strip()
     ordered = words(re.sub(r"(?i)co2", "level", bare))
     said = set(ordered)
     if said & _SETPOINT:
@@ -68,7 +73,7 @@ def roles(name: str) -> dict[str, int]:
 
 def is_only_time(name: str) -> bool:
     """Unlike "print_time", which is the time of something else."""
-    return "time" in roles(name) and all("time" in roles(word) for word in words(re.sub(r"[(\[].*", "", name)))
+    return "time" in roles(name) and all("time" in roles(word) for word in words(_without_unit(name)))
 
 
 def is_column_number(name: str) -> bool:
@@ -123,7 +128,7 @@ def _named(columns: list[Column], role: str, name: str) -> Column:
         raise InputError(f"--{role}: there is no column {name}; {rule}. {_listing(columns)}")
     name = " ".join(unicodedata.normalize("NFKC", name).split())
     offered = [column for column in columns if column.name and not (role == "time" and column.kind is Kind.TAG)]
-    for spelling in (str, _loose, lambda text: _loose(re.sub(r"[(\[].*", "", text)), _last_part):
+    for spelling in (str, _loose, lambda text: _loose(_without_unit(text)), _last_part):
         found = [column for column in offered if spelling(column.title) in (name, _loose(name))]
         if len(found) == 1:
             return found[0]
@@ -139,7 +144,7 @@ def _loose(name: str) -> str:
 
 
 def _last_part(name: str) -> str:
-    return _loose(re.sub(r"[(\[].*", "", name).rpartition(".")[2])
+    return _loose(_without_unit(name).rpartition(".")[2])
 
 
 def _surest(role: str, columns: list[Column]) -> list[Column]:

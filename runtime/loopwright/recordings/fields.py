@@ -109,6 +109,11 @@ class FieldLines:
                 repeated.update(name for name, count in Counter(names).items() if count > 1)
             if len(examples) > MAX_TAGS:
                 raise InputError(f"line {number} passes the limit of {MAX_TAGS:,} names; keep the lines of the test")
+        # A line that was garbled on its way leaves a name that comes once, and looks like the true one.
+        usual = {name.casefold() for (_, name), values in examples.items() if len(values) >= _REPEATS}
+        for key in [key for key, values in examples.items() if len(values) == 1]:
+            if any(key[1].casefold().endswith(name) for name in usual):
+                del examples[key]
         groups: dict[str, list[Key]] = defaultdict(list)
         for key in examples:
             groups[key[1]].append(key)

@@ -97,6 +97,9 @@ class Series:
         time, date = (cells and cells.where(kept) for cells in (self.time, self.date))
         return Series(self.values.where(kept, column), time, date)
 
+    def filled(self) -> "Series":
+        return self.where(np.array([bool(cell.strip()) for cell in self.values], bool))
+
 
 @dataclass(frozen=True)
 class Choice:

@@ -75,9 +75,7 @@ class Table:
     def series(self, choices: list[Choice]) -> list[Series]:
         cells = self.collect(chain.from_iterable(choices))
         found = [choice.among(cells) for choice in choices]
-        if len({choice.values.time for choice in choices}) == 1:
-            return found
-        return [one.where(np.array([bool(cell.strip()) for cell in one.values])) for one in found]
+        return [one.filled() for one in found] if len({choice.values.time for choice in choices}) > 1 else found
 
     def collect(self, wanted: Iterable[Column]) -> dict[Column, Cells]:
         columns = list(dict.fromkeys(wanted))
@@ -187,7 +185,7 @@ def _joined(cells: list[str], at: int) -> list[str]:
 
 
 def _with_own_times(columns: list[Column], sampled: list[list[str]]) -> list[Column]:
-    """Where time columns of one kind alternate with signals, each signal has the times of the one before it."""
+    """Where time columns of one kind alternate with signals, each signal has the times of the one beside it."""
 
     def rises(column: Column) -> bool:
         cells = [cell.replace(",", ".") for cell in sampled[column.number - 1] if is_number(cell)]
@@ -202,7 +200,8 @@ def _with_own_times(columns: list[Column], sampled: list[list[str]]) -> list[Col
     signals = [
         column for column in columns if column.example and not (column.stamps or column.wordy or column in times)
     ]
-    edges = [*(time.number for time in times), len(columns) + 1]
+    edges = [time.number for time in times]
+    edges = [0, *edges] if signals and edges and signals[-1].number < edges[-1] else [*edges, len(columns) + 1]
     owned = [[signal for signal in signals if start < signal.number < end] for start, end in pairwise(edges)]
     if len(times) < 2 or not all(owned):
         return columns

@@ -15,7 +15,9 @@ from loopwright.recordings.options import MAX_TAGS, Remarks, Row, counted
 from loopwright.recordings.series import Cells, Choice, Column, Kind, Layout, Series
 from loopwright.recordings.table import Table
 
-_TAG = re.compile(r"\b(tag\w*|entity|varname|variable|name|signal|point|item|channel|sensor|topic|field|metric|key)\b")
+_TAG = re.compile(
+    r"\b(tag\w*|entity|varname|variable|name|signal|point|item|channel|sensor|topic|field|metric|measurement|key)\b"
+)
 _VALUE = re.compile(r"(var|real|float|tag)? ?(value|val|state|wert|valeur|valor|reading|payload)")
 _UNIT = re.compile(r"\b(units?|einheit|uom|eu)\b")
 _REMARK = re.compile(r"\b(status|quality|validity|mode|remarks?|comments?|notes?|description|marker)\b")
@@ -79,12 +81,12 @@ def _with_tags(table: Table, remarks: Remarks) -> Layout:
     numeric = [column for column in rest if not column.wordy and "time" not in roles(column.name)]
     if len(numeric) == 2 and not any(column.name or column.stamps for column in table.columns):
         numeric = numeric[1:]  # the first is the time
-    if len(values := named or numeric) != 1 or any(roles(column.name) for column in numeric):
+    if len(values := named or numeric) != 1:
         return table
     others = [column for column in rest if column not in values]
     keys = [column for column in others if _says(_TAG, column) and (column.wordy or named)]
-    keys += [column for column in others if column.wordy and column not in keys and "measurement" in column.name]
-    keys = keys or [column for column in others if column.wordy][:1]
+    if not keys and not any(roles(column.name) for column in numeric):
+        keys = [column for column in others if column.wordy][:1]
     return TagRows(table, keys, values[0], remarks) if keys else table
 
 
@@ -126,7 +128,9 @@ class TagRows:
         return found
 
     def series(self, choices: list[Choice]) -> list[Series]:
-        return [self._series(choice) for choice in choices]
+        found = [self._series(choice) for choice in choices]
+        # Beside a tag, a column is filled only in the rows of the tag that it describes.
+        return [one.filled() for one in found] if any(choice.values in self._tags for choice in choices) else found
 
     def _series(self, choice: Choice) -> Series:
         if text := [column for column in choice if column.kind is Kind.COLUMN and column not in self._cells]:
