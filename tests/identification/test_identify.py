@@ -14,37 +14,15 @@ from typer.testing import CliRunner
 from loopwright import PID, Autotuner, Gains, TuningError
 from loopwright.cli.commands.identify import command
 from loopwright.errors import InputError
-from loopwright.identification.identify import identify
 from loopwright.identification.sampling import even_samples
 from loopwright.recordings.options import ReadOptions
-from loopwright.recordings.reader import Recording, read_recording
+from loopwright.recordings.reader import read_recording
 from loopwright_sim import LinearPlant
 from support.commands import loopwright
+from support.identification import HEATER, assert_heater, found, noise, recorded, response, step, warned
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "step_test.csv"
-HEATER = (0.8,), (60.0, 1.0), 8.0
 LEVEL = (0.002,), (1.0, 0.0), 20.0
-
-
-def noise(count, size=0.1, seed=0, memory=0.0):
-    return size * lfilter([np.sqrt(1 - memory**2)], [1, -memory], np.random.default_rng(seed).normal(size=count))
-
-
-def response(output, plant=HEATER, before=None, spans=1.0):
-    process, pv = LinearPlant(*plant, output=output[0] if before is None else before, pv=50.0), []
-    for value, span in zip(output, np.broadcast_to(spans, len(output)), strict=True):
-        pv.append(process.pv)
-        process.advance(float(value), float(span))
-    return np.array(pv)
-
-
-def recorded(output, pv, before=None, time=None):
-    time = np.arange(len(pv), dtype=float) if time is None else np.array(time, dtype=float)
-    return Recording(time, np.array(output, dtype=float), np.array(pv, dtype=float), before, {}, (), ())
-
-
-def step(at, count=400):
-    return np.where(np.arange(count) < at, 40.0, 50.0)
 
 
 def closed_loop(setpoint, upset, load=0.0):
@@ -58,23 +36,9 @@ def closed_loop(setpoint, upset, load=0.0):
     return recorded(*zip(*rows, strict=True))
 
 
-def found(recording):
-    return identify(recording, "robust", {})
-
-
 def from_text(tmp_path, rows, **options):
     (tmp_path / "trend.csv").write_text("\n".join(rows))
     return found(read_recording(tmp_path / "trend.csv", ReadOptions(**options)))
-
-
-def assert_heater(result, within=0.05):
-    foptd = result.design.foptd
-    assert (foptd.gain, foptd.lag) == pytest.approx((0.8, 60.0), rel=within)
-    assert foptd.delay == pytest.approx(8.0, rel=3 * within)
-
-
-def warned(result, words):
-    return any(words in warning for warning in result.design.warnings)
 
 
 @pytest.mark.parametrize("at", [3, 100])
@@ -254,6 +218,13 @@ def test_command_says_how_it_read_the_file():
 def test_refusal_is_exit_status_1_with_nothing_on_stdout():
     refused = loopwright("identify", EXAMPLE, "--start", "100", "--json", expect=1)
     assert (refused.stdout, "the output stays at 45" in refused.stderr) == ("", True)
+    assert 'output: column 2 "Heater (%)"' in refused.stderr
+
+
+def test_limits_are_two_numbers_and_cut_the_output_off():
+    assert json.loads(run(EXAMPLE, "--json", "--limits", "0,40"))["foptd"]["gain"] == pytest.approx(5.0, rel=0.03)
+    with pytest.raises(InputError, match="--limits takes LOW,HIGH"):
+        run(EXAMPLE, "--limits", "100")
 
 
 def test_report_never_replaces_the_recording(tmp_path):

@@ -5,17 +5,26 @@ from typing import Any
 
 import numpy as np
 
+from loopwright.identification.check import check_gains, check_sign, checked, disagreement
 from loopwright.identification.estimation import Estimation
-from loopwright.identification.sampling import usual_interval
-from loopwright.identification.stretches import estimate
+from loopwright.identification.glitches import without_glitches
+from loopwright.identification.limits import check_limits
+from loopwright.identification.plain import plain_fit
+from loopwright.identification.sampling import Samples, even_samples, usual_interval
+from loopwright.identification.simulation import known_start
+from loopwright.identification.stretches import estimate, undisturbed
 from loopwright.identification.verdict import cautions, check_model, check_movement
 from loopwright.recordings.reader import Recording, column_lines
 from loopwright.tuning.autotuner import USUAL_SPAN, design_on_fit
 from loopwright.tuning.design.from_model import Design, UserRule
 from loopwright.tuning.design.wording import figure
-from loopwright.tuning.models.plant import Conditions, Trace
+from loopwright.tuning.fit import Fit
+from loopwright.tuning.fit.estimate import MOST_POINTS
+from loopwright.tuning.models.plant import FOPTD, Conditions, Trace
 from loopwright.tuning.rules.catalogue import Options
 
+_ROUGH = 0.3  # of the PV's variance, which the plain fit may leave
+_PART = 0.95  # of the recording: a fit to less is to a stretch of it
 _MOST_DRAWN = 20_000  # rows; a chart has fewer pixels
 
 
@@ -79,10 +88,10 @@ class Identified:
     def _remarks(self) -> list[str]:
         found, (start, end) = self.estimation, self._fitted_span()
         remarks = list(self.recording.notes)
-        if np.ptp(found.samples.time) < np.ptp(self.recording.time) / 1.5:
+        if np.ptp(found.samples.time) < _PART * np.ptp(self.recording.time):
             remarks.append(
                 f"fitted from {start:.10g} s to {end:.10g} s, where the output moves most; "
-                "the whole recording would blur so quick a process"
+                "the whole recording would blur the process, or is more disturbed"
             )
         elif start > self.recording.time[~np.isnan(self.recording.pv)][0] + found.samples.dt:
             remarks.append(f"fitted from {figure(start)} s; until then the PV may answer outputs from before row 1")
@@ -98,11 +107,37 @@ class Identified:
 def identify(recording: Recording, rule: str | UserRule, options: Options, dt: float | None = None) -> Identified:
     """Gains for a loop sampled every `dt`, by default as often as the recording. Raises TuningError with the reason."""
     check_movement(recording)
-    found = estimate(recording)
+    cleaned, rough = _first_look(recording)
+    check = checked(undisturbed(cleaned, estimate(cleaned, rough)), _full_rate(cleaned))
+    found = check.found
+    doubts = check_limits(cleaned, found)
     check_model(recording, found)
+    doubts += check_sign(check)
     sample_time = dt or float(f"{usual_interval(recording):.3g}")
     conditions = Conditions(dt=sample_time, noise=found.fit.noise)
     span = USUAL_SPAN * float(np.ptp(np.append(recording.output, found.before)))
-    chosen, worst_ms, _ = design_on_fit(found.fit, rule, options, conditions, span, sample_time, found.foptd)
-    warnings = (*recording.warnings, *cautions(found, chosen.margins.ms, worst_ms), *chosen.warnings)
-    return Identified(replace(chosen, warnings=warnings), recording, found, worst_ms)
+
+    def designed(fit: Fit) -> tuple[Design, float]:
+        return design_on_fit(fit, rule, options, conditions, span, sample_time, found.foptd)[:2]
+
+    chosen, worst_ms = designed(found.fit)
+    if check.objects_to(chosen):
+        doubts.append(disagreement(check))
+        chosen, worst_ms = designed(replace(found.fit, rivals=(*found.fit.rivals, check.second_opinion.model)))
+        check_gains(check, chosen)
+    warnings = (*recording.warnings, *doubts, *cautions(found, chosen.margins.ms, worst_ms), *chosen.warnings)
+    return Identified(replace(chosen, warnings=warnings), replace(recording, notes=cleaned.notes), found, worst_ms)
+
+
+def _full_rate(recording: Recording) -> Samples:
+    """Twice the rows leaves room for pauses and missed readings."""
+    return even_samples(recording, max(2 * len(recording.time), MOST_POINTS))
+
+
+def _first_look(recording: Recording) -> tuple[Recording, FOPTD | None]:
+    """The recording without its glitches, and the plain fit if that is close enough to show the pace of the process."""
+    samples = _full_rate(recording)
+    plain = plain_fit(samples, known_start(samples))
+    expected = np.interp(recording.time, samples.time, plain.pv)
+    cleaned = without_glitches(recording, expected, plain.foptd.delay / samples.dt)
+    return cleaned, plain.foptd if plain.error < _ROUGH * np.nanvar(samples.pv) else None

@@ -1,6 +1,7 @@
 """A recording as the evenly spaced samples that the fit takes, and the stretch of a long one that tells the most."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -11,6 +12,8 @@ from loopwright.tuning.fit.estimate import MOST_POINTS
 
 _JITTER = 0.05  # of a sample: rows this close to an even clock are on it
 _MISSED = 0.25  # with more of the readings missing, the PV is logged less often than the rows are
+_AS_BUSY = 0.8  # of the busiest stretch: an opening this busy is taken instead, for it may show how a cycle began
+_LEAD_IN = 0.1  # of a stretch, before its largest move
 _BLOCKS = 40  # to a stretch, when looking for the busiest
 
 
@@ -28,6 +31,11 @@ class Samples:
     def time(self) -> Floats:
         return self.start + self.dt * np.arange(len(self.pv), dtype=float)
 
+    @cached_property
+    def moves(self) -> Floats:
+        """The output less its value before the first sample, which is the first one unless it is known."""
+        return self.output - (self.output[0] if self.before is None else self.before)
+
 
 def usual_interval(recording: Recording) -> float:
     """The time between readings of the PV, pauses and bursts aside."""
@@ -37,8 +45,8 @@ def usual_interval(recording: Recording) -> float:
     return float(steps[np.abs(steps - middle) < middle / 2].mean())
 
 
-def even_samples(recording: Recording) -> Samples:
-    """Even rows are passed on as they are. Otherwise no reading is made up: an instant with none near it stays NaN."""
+def even_samples(recording: Recording, most: int = MOST_POINTS) -> Samples:
+    """Even rows are passed on as they are. Others become at most `most` samples, NaN where no reading is near."""
     time, output, pv, before = (
         recording.time - recording.time[0],
         recording.output,
@@ -50,7 +58,7 @@ def even_samples(recording: Recording) -> Samples:
         return Samples(start, dt, output, pv, before)
     if before is None and time[1] == 0 and output[1] != output[0]:
         before = float(output[0])  # a step at the very start, logged as two rows with one time
-    dt = max(usual_interval(recording), float(time[-1]) / (MOST_POINTS - 1))
+    dt = max(usual_interval(recording), float(time[-1]) / (most - 1))
     edges = dt * np.arange(round(time[-1] / dt) + 2, dtype=float)
     return Samples(start, dt, _mean_output(time, output, edges), _nearby_pv(time, pv, edges[:-1], dt), before)
 
@@ -81,9 +89,16 @@ def busiest_stretch(recording: Recording, span: float) -> Recording:
     time = recording.time - recording.time[0]
     edges = np.arange(0.0, time[-1], span / _BLOCKS)
     moves = np.diff(_mean_output(time, recording.output, edges)) ** 2
-    weights = np.interp(np.arange(_BLOCKS - 2) / _BLOCKS, (0.0, 0.1, 0.9), (0.0, 1.0, 0.0))
-    first = edges[np.argmax(np.correlate(moves, weights, "valid"))]
-    rows = slice(np.searchsorted(time, first), np.searchsorted(time, first + span, side="right"))
+    weights = np.interp(np.arange(_BLOCKS - 2) / _BLOCKS, (0.0, _LEAD_IN, 0.9), (0.0, 1.0, 0.0))
+    early = round(_LEAD_IN * _BLOCKS)  # a move at the very start has no such lead-in, and counts all the same
+    activity = np.correlate(np.append(np.zeros(early), moves), weights, "valid")
+    opening = activity[: early + 1].max() >= _AS_BUSY * activity.max()
+    first = 0.0 if opening else edges[np.argmax(activity) - early]
+    return between(recording, recording.time[0] + first, recording.time[0] + first + span)
+
+
+def between(recording: Recording, start: float, end: float) -> Recording:
+    rows = slice(np.searchsorted(recording.time, start), np.searchsorted(recording.time, end, side="right"))
     return replace(
         recording,
         time=recording.time[rows],

@@ -12,17 +12,19 @@ from numpy.typing import NDArray
 from loopwright.errors import TuningError
 from loopwright.identification.estimation import Estimation, distance, estimation
 from loopwright.identification.sampling import Samples
+from loopwright.identification.simulation import Start, simulate
 from loopwright.tuning.analysis.reductions import to_foptd
 from loopwright.tuning.fit import Fit
-from loopwright.tuning.fit.problem import Start
 from loopwright.tuning.verdict import SIGN_EVIDENCE
 
 _REST_MISFIT = 0.02  # of the PV's variance, beyond its noise: what a start at rest may leave unexplained
-_COLD_MOVES = 4  # of the output; fewer cannot confirm a cold start
+_COLD_MOVES = 4  # of the output; fewer cannot confirm a cold start that fits less closely
 _ROUGH_AGREEMENT = 0.3  # between two step responses, where one fit only has to confirm the other
 _BLIND_DELAYS = 2.5  # left out at the start, with room for a dead time that was first found too short
 _MOVING = 10.0  # times the noise, within that time
 _CLOSER = 0.7  # times the error on the remaining samples
+_DECISIVE = 0.3  # likewise, for a fit that may overturn the sign
+_AS_CLOSE = 1.05  # times the error of the fit that assumes nothing
 _EXACT = 1.5  # times the noise: a fit this close leaves no disturbance to mislead it
 _LEVEL = 0.005  # of the PV's range
 _SHORT_LEAD_IN = 0.1  # of the recording: too little before a lone step to show how the process was moving
@@ -70,22 +72,28 @@ def _without_start(samples: Samples, free: Fit) -> Estimation | None:
     # Extra lags can imitate that start. If none go and the fit gets no closer, the samples are worth keeping.
     simpler = len(trimmed.fit.model.den) < len(free.model.den) and trimmed.fit.rmse < _EXACT * trimmed.fit.noise
     closer = _error(later, trimmed.fit) < _CLOSER * _error(later, free)
-    return trimmed if agrees and (simpler or closer) else None
+    decisive = trimmed.sure_of_sign and _error(later, trimmed.fit) < _DECISIVE * _error(later, free)
+    return trimmed if decisive or (agrees and (simpler or closer)) else None
 
 
 def _cold_start(samples: Samples, free: Fit, moves: NDArray[np.intp]) -> Estimation | None:
-    """The fit from rest at an output of 0, if the recording bears that out and has need of it.
+    """The fit from rest at an output of 0, if it is as close as the `free` one, or roughly agrees and is needed.
 
     Logging often starts with the heater. If no output is then held until the PV settles, the later moves show the
     slope, and the least disturbance hides the gain.
     """
-    if samples.output[0] == 0 or moves.size < _COLD_MOVES or free.rmse < _EXACT * free.noise:
+    if samples.output[0] == 0 or simulate(free.model, replace(samples, before=0.0), Start.REST).error > np.nanvar(
+        samples.pv
+    ):
         return None
     cold = estimation(samples, 0.0, at_rest=True)
+    if not (_explains(cold) and cold.fit.model.gain * free.model.gain > 0):
+        return None
+    if _error(samples, cold.fit) < _AS_CLOSE * _error(samples, free):
+        return cold
     hold = samples.dt * np.diff(moves, append=len(samples.pv)).max()
-    needed = hold < cold.foptd.lag + cold.foptd.delay
-    confirmed = _explains(cold) and distance(free.model, cold.fit.model, hold) < _ROUGH_AGREEMENT
-    return cold if needed and confirmed else None
+    needed = moves.size >= _COLD_MOVES and free.rmse > _EXACT * free.noise and hold < cold.foptd.lag + cold.foptd.delay
+    return cold if needed and distance(free.model, cold.fit.model, hold) < _ROUGH_AGREEMENT else None
 
 
 def _error(samples: Samples, found: Fit) -> float:
@@ -93,5 +101,4 @@ def _error(samples: Samples, found: Fit) -> float:
 
 
 def _explains(found: Estimation) -> bool:
-    error = min(found.fit.rmse, found.plain.rmse)
-    return bool(error**2 - found.fit.noise**2 < _REST_MISFIT * np.nanvar(found.samples.pv))
+    return bool(found.bare_error - found.fit.noise**2 < _REST_MISFIT * np.nanvar(found.samples.pv))

@@ -1,24 +1,33 @@
 """Which part of a long recording is fitted. The fit averages its samples down, which would blur a quick process."""
 
+from contextlib import suppress
+
 import numpy as np
 
 from loopwright.errors import TuningError
 from loopwright.identification.estimation import LAGS_TO_SETTLE, Estimation
-from loopwright.identification.sampling import busiest_stretch, even_samples, usual_interval
+from loopwright.identification.sampling import between, busiest_stretch, even_samples, usual_interval
 from loopwright.identification.starts import fitted
 from loopwright.recordings.numbers import Floats
 from loopwright.recordings.options import MIN_SAMPLES
 from loopwright.recordings.reader import Recording
 from loopwright.tuning.fit.estimate import MOST_POINTS
+from loopwright.tuning.models.plant import FOPTD
 
+_CALM = 0.9  # of `Estimation.explained`
 _ZOOM = 8  # each closer look is this many times shorter, so a million rows need four fits at most
 _ONLY_TEST = 5  # times as far as anywhere else that the output moves in the one stretch that holds a test
 _SAMPLES_IN_DELAY = 4  # fewer than this blur the dead time, on which the gains depend most
+_AMPLE_IN_DELAY = 12  # with this many, a cycle of the output has about fifty
 
 
-def estimate(recording: Recording) -> Estimation:
-    """Fits the whole recording, and then ever shorter stretches of it while the fit is too coarse for the process."""
+def estimate(recording: Recording, rough: FOPTD | None) -> Estimation:
+    """Fits ever shorter stretches while the fit is too coarse for the process, as the `rough` model first shows it."""
     interval = usual_interval(recording)
+    if rough:
+        sharp = MOST_POINTS * rough.delay / _AMPLE_IN_DELAY
+        while stretch := _shorter(recording, interval, max(sharp, LAGS_TO_SETTLE * (rough.delay + rough.lag))):
+            recording = stretch
     while _is_blurred(recording) and (stretch := _shorter(recording, interval)):
         recording = stretch
     found = fitted(even_samples(recording))
@@ -42,6 +51,22 @@ def estimate(recording: Recording) -> Estimation:
         if found.sure_of_sign and not (closer.sure_of_sign and closer.fit.model.gain * found.fit.model.gain > 0):
             return found
         recording, found = stretch, closer
+
+
+def undisturbed(recording: Recording, found: Estimation) -> Estimation:
+    """One change of load that leaves much unexplained is the first or last of several. One side of it may be calm."""
+    if found.fit.load_time is None or found.explained >= _CALM:
+        return found
+    first, last = found.samples.time[[0, -1]]
+    load = first + found.fit.load_time
+    sides = [between(recording, *span) for span in ((first, load), (load, last))]
+    side = max(sides, key=lambda side: float(np.var(side.output)) * len(side.output) if len(side.output) else 0.0)
+    with suppress(TuningError):
+        if len(np.unique(side.time[~np.isnan(side.pv)])) >= MIN_SAMPLES:
+            calm = fitted(even_samples(side))
+            if calm.sure_of_sign and calm.explained >= _CALM and calm.fit.model.gain * found.fit.model.gain > 0:
+                return calm
+    return found
 
 
 def _shorter(recording: Recording, interval: float, needed: float = 0.0) -> Recording | None:

@@ -1,5 +1,7 @@
 """Whether a recording's model may be trusted with gains, and what to say beside it."""
 
+import math
+
 import numpy as np
 
 from loopwright.errors import TuningError
@@ -18,6 +20,7 @@ _MOSTLY_FEEDBACK = 0.95
 _SETTLED = 0.9  # of the final change: a response that ends short of this has not shown the gain
 _LOOSE_GAIN = 0.25  # a standard error, relative to the gain
 _DOUBTFUL = 1.2  # times the Ms on the model
+_UNLIKE = 0.25  # between the step responses of the FOPTD model and the best one
 _STICKY = 0.05  # of the range of the output in the recording
 _CLIPPED = 0.02, 0.05  # so many of the readings at one extreme, with the model beyond it by so much of the PV's range
 _REMEDY = "Record a step of the output in manual, or of the setpoint, that moves the PV well beyond its noise"
@@ -44,12 +47,15 @@ def check_model(recording: Recording, found: Estimation) -> None:
     rows = (recording.time >= samples.time[0]) & (recording.time <= samples.time[-1])
     loop = feedback(recording.output[rows], recording.pv[rows])
     explained = loop.overall > (_ONLY_FEEDBACK if found.fit.quality > _FAIR else _MOSTLY_FEEDBACK)
-    poor = max(found.fit.quality, found.plain.quality) < _POOR
-    if loop.instant > _CLOSED_LOOP and (poor or (explained and found.rested_at is None)):
+    poor = found.least_error > (1 - _POOR) * np.nanvar(samples.pv)
+    # A known start is a move of its own, unless the fit has found the controller's inverse all the same.
+    moved = found.rested_at is not None and found.distance(found.foptd) < _UNLIKE
+    if loop.instant > _CLOSED_LOOP and (poor or (explained and not moved)):
         raise TuningError(
             "not enough excitation: the output mostly reacts to the PV, as a controller's does to noise and "
             f"disturbances, so a fit would describe those and not the process. {_REMEDY}. If the loop was started or "
-            "stepped at the first row, give the earlier output with --output-before"
+            "stepped at the first row, give the earlier output with --output-before. If the output was logged "
+            "before its limits, give them with --limits LOW,HIGH"
         )
     if _only_drifts(found):
         raise TuningError(
@@ -69,9 +75,8 @@ def _only_drifts(found: Estimation) -> bool:
     seen = np.flatnonzero(~np.isnan(found.samples.pv))
     pv = found.samples.pv[seen]
     curve = np.polynomial.Polynomial.fit(seen, pv, 2 if found.rested_at is None else 0)
-    error = min(found.fit.rmse, found.plain.rmse)
     allowed = (2 * SIGN_EVIDENCE + len(found.fit.parameters) * np.log(len(pv))) / len(pv)
-    return bool(np.var(pv - curve(seen)) < error**2 * np.exp(allowed))
+    return bool(np.var(pv - curve(seen)) < found.least_error * np.exp(allowed))
 
 
 def _doubt(found: Estimation) -> str:
@@ -89,13 +94,18 @@ def cautions(found: Estimation, ms: float, worst_ms: float) -> list[str]:
     warnings = _gain_cautions(found)
     if found.samples.before is None and found.rested_at not in (None, found.samples.output[0]):
         warnings.append(
-            "the PV starts as if from rest at an output of 0, and the gain depends on that. "
+            "the PV starts as if from rest at an output of 0, and the fit relies on that. "
             "Confirm or correct it with --output-before"
         )
     if (share := found.explained) < _FAIR:
         warnings.append(
             f"the model explains only {max(share, 0):.0%} of the PV's movement: the process is disturbed or "
             "not linear. Look at the fit with --report, and try the gains with care"
+        )
+    if found.distance(found.foptd) > _UNLIKE:
+        warnings.append(
+            "no first-order model responds like the best one, so do not rely on the FOPTD model or on a rule that "
+            "uses it. The rule robust works on the best model"
         )
     if worst_ms > max(_DOUBTFUL * ms, WARN_MS):
         outcome = "be unstable" if np.isinf(worst_ms) else f"have an Ms of {worst_ms:.2f}"
@@ -121,10 +131,12 @@ def cautions(found: Estimation, ms: float, worst_ms: float) -> list[str]:
 def _gain_cautions(found: Estimation) -> list[str]:
     model, samples = found.fit.model, found.samples
     if model.integrators:
+        ramp = math.isclose(found.foptd.gain / found.foptd.lag, model.gain, rel_tol=_UNLIKE)
         return [
             "the PV does not settle, so the process is modelled as integrating, with a slope of "
-            f"{figure(model.gain, 3)} a second for each unit of output. The FOPTD gain and lag are an extrapolation; "
-            "only their ratio is measured"
+            f"{figure(model.gain, 3)} a second for each unit of output. The FOPTD gain and lag are an extrapolation"
+            + "; only their ratio is measured"
+            * ramp
         ]
     span = samples.dt * (len(samples.pv) - int(np.argmax(samples.output != found.before)))
     if (reached := step_response(model, span)[-1] / model.gain) < _SETTLED:

@@ -13,6 +13,8 @@ from loopwright.tuning.fit.structures import Array
 
 EVIDENCE = 40.0  # in score; a search finds about half of this in a mere wander
 TRIALS = 12  # at each scale
+ONE_STEP = 0.8  # of the output's variance: if one step accounts for this much, it is the only move
+SETTLING = 3.0  # lags after the dead time, in which a response is 95 % complete
 MOST_CURVE = 4.5  # the logarithm of the ratio of a valve's gains at the ends of the record's range: 90 to 1
 
 
@@ -23,7 +25,22 @@ def likeliest_load(problem: Problem, solutions: list[Solution], to_beat: float) 
     def loaded(time: float) -> Problem:
         return problem.assuming(load_time=min(max(round(time), 1), samples - 2))
 
-    return _likeliest(problem, solutions, to_beat, loaded, samples / 2, 0.45 * samples)
+    def apart(assumed: Problem, solution: Solution) -> bool:
+        """A load within the response to the only move cannot be told from that move, and could take its place."""
+        shape = solution.shape.tolist()
+        lags = sum(-1 / pole.real for pole in solution.structure.poles(shape))
+        return move is None or abs(assumed.load_time - move) > solution.structure.delay(shape) + SETTLING * lags
+
+    move = only_move(problem.u)
+    return _likeliest(problem, solutions, to_beat, loaded, samples / 2, 0.45 * samples, apart)
+
+
+def only_move(u: Array) -> int | None:
+    """The sample at which the output steps, if it does little else. `u` is 0 before the record."""
+    centred = np.append(0.0, u) - u.sum() / (len(u) + 1)
+    before = np.arange(1, len(centred))
+    explained = np.cumsum(centred)[:-1] ** 2 * len(centred) / (before * (len(centred) - before))
+    return int(np.argmax(explained)) if explained.max() > ONE_STEP * (centred @ centred) else None
 
 
 def likeliest_curve(problem: Problem, solutions: list[Solution], to_beat: float, since: int) -> Problem | None:
@@ -48,6 +65,7 @@ def _likeliest(
     vary: Callable[[float], Problem],
     middle: float,
     widest: float,
+    credible: Callable[[Problem, Solution], bool] = lambda *_: True,
 ) -> Problem | None:
     """Searches one number coarsely and then finely, refining the shape in between."""
     best = None
@@ -60,6 +78,6 @@ def _likeliest(
             centre, reach = min(costs, key=costs.__getitem__), 2 * reach / TRIALS
             assumed = trials[centre]
             solution = assumed.refine(assumed.solve(solution.structure, solution.shape), -math.inf)
-        if (score := assumed.score(solution)) < to_beat - EVIDENCE:
+        if (score := assumed.score(solution)) < to_beat - EVIDENCE and credible(assumed, solution):
             best, to_beat = assumed, score + EVIDENCE
     return best
