@@ -70,18 +70,20 @@ class GatewayTransport:
         """The reply, and the time that it took."""
         gateway, connection = self._gateway, self._connection
         with self._turn():
-            self._overtook = bool(connection.unanswered)
+            self._overtook = any(not other.frame for other in connection.aside.values())
             transaction = connection.send(device, request, timeout)
             sent, deadline = monotonic(), transaction.deadline
             overdue = sent + _JITTER + 2 * max(gateway.reply_times.values(), default=timeout)
             connection.listen(transaction, min(overdue, deadline) if gateway.overtaking else deadline)
             if transaction.frame or monotonic() >= deadline:
                 return connection.conclude(transaction), monotonic() - sent
+            connection.aside[transaction.number] = transaction
         while True:
             sleep_until(min(monotonic() + _LOOK_EVERY, deadline))
             with self._turn():
                 connection.listen(transaction, monotonic() + _GLANCE)
                 if transaction.frame or monotonic() >= deadline:
+                    del connection.aside[transaction.number]
                     return connection.conclude(transaction), min(monotonic() - sent, timeout)
 
     @contextmanager

@@ -17,6 +17,8 @@ _COMPARED_AT, _ROUND = (2, 3, 4, 8, 16, 32, 0), 64
 
 
 class Reader(Requester):
+    __slots__ = ("_max_gap", "_on_trial", "_trusted", "notices")
+
     _never_halved = (ILLEGAL_FUNCTION,)
 
     def __init__(self, transport: Transport, device: int, timeout: float, max_gap: int) -> None:

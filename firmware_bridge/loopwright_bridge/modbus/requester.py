@@ -13,6 +13,8 @@ Faults = dict[int, LinkError] | list[float | LinkError]  # by the point's place 
 
 
 class Requester:
+    __slots__ = ("_device", "_planner", "_timeout", "_transport")
+
     _never_halved: tuple[int, ...] = ()  # exception codes that a smaller request would get too
 
     def __init__(

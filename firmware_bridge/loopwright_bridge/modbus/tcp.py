@@ -19,6 +19,7 @@ _pack_header, _unpack_header = struct.Struct(">HHHB").pack, struct.Struct(">HHH"
 class Transaction:
     device: int
     request: Request
+    number: int
     sent: bytes
     timeout: float
     deadline: float
@@ -29,7 +30,7 @@ class Transaction:
 class TcpTransport:
     """`exchange` is `send`, `listen` and `conclude`. A `Gateway` uses those three to keep several requests open."""
 
-    __slots__ = ("_buffer", "_pacing", "_pauses", "_silence", "_stream", "_transaction", "unanswered")
+    __slots__ = ("_buffer", "_pacing", "_pauses", "_silence", "_stream", "_transaction", "aside")
 
     max_gap = 125  # a round trip costs more than any number of registers
 
@@ -39,7 +40,7 @@ class TcpTransport:
         self._silence = Silence()
         self._transaction = 0
         self._buffer = b""  # outlives a time-out, so that a reply split across one does not cost the next request
-        self.unanswered: dict[int, Transaction] = {}  # by their ids, until they are concluded
+        self.aside: dict[int, Transaction] = {}  # by number: those that are open while another is listened for
 
     def __str__(self) -> str:
         return str(self._stream)
@@ -51,7 +52,7 @@ class TcpTransport:
         self._stream.close()
         self._silence.reset()
         self._buffer = b""
-        self.unanswered.clear()
+        self.aside.clear()
 
     def exchange(self, device: int, request: Request, timeout: float) -> bytes:
         transaction = self.send(device, request, timeout)
@@ -61,11 +62,10 @@ class TcpTransport:
     def send(self, device: int, request: Request, timeout: float) -> Transaction:
         if self._pauses and (pause := self._pacing.turn_to(device)):
             sleep_until(self._pacing.heard_at + pause)
-        self._transaction = self._transaction % 0xFFFF + 1
-        sent = _pack_header(self._transaction, 0, len(request.pdu) + 1, device) + request.pdu
-        transaction = Transaction(device, request, sent, timeout, monotonic() + timeout)
+        self._transaction = number = self._transaction % 0xFFFF + 1
+        sent = _pack_header(number, 0, len(request.pdu) + 1, device) + request.pdu
+        transaction = Transaction(device, request, number, sent, timeout, monotonic() + timeout)
         self._stream.send(sent, transaction.deadline)
-        self.unanswered[self._transaction] = transaction
         return transaction
 
     def listen(self, transaction: Transaction, until: float) -> None:
@@ -85,7 +85,8 @@ class TcpTransport:
                     )
                 if len(buffer) < (end := _HEADER - 1 + length):
                     break
-                if owner := self.unanswered.pop(number, None):  # otherwise it is late, or a duplicate
+                owner = transaction if number == transaction.number else self.aside.get(number)
+                if owner and not owner.frame:  # otherwise it is late, or a duplicate
                     owner.frame = buffer[:end]
                 buffer = buffer[end:]
             self._buffer = buffer
@@ -106,7 +107,6 @@ class TcpTransport:
         )
 
     def _missed(self, transaction: Transaction) -> LinkError:
-        self.unanswered.pop(int.from_bytes(transaction.sent[:2]), None)
         self._pacing.heard_at = monotonic()  # its reply may be about to come
         message = (
             f"device {transaction.device} at {self} did not answer {transaction.request} within "

@@ -52,16 +52,17 @@ class Silence:
     Behind a gateway, absent devices are no reason to drop those that answer: all of them have to be silent.
     """
 
-    __slots__ = ("_count", "_devices", "_silent")
+    __slots__ = ("_count", "_devices", "_latest", "_silent")
 
     def __init__(self) -> None:
         self._devices: set[int] = set()
         self._silent: set[int] = set()
-        self._count = 0
+        self._count, self._latest = 0, -1
 
     def broken_by(self, device: int) -> None:
-        self._devices.add(device)
-        if self._count:
+        if self._count or device != self._latest:
+            self._devices.add(device)
+            self._latest = device
             self.reset()
 
     def reset(self) -> None:

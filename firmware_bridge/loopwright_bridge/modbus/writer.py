@@ -15,6 +15,8 @@ _REGISTERS = {None: 123, 6: 1, 16: 123, 23: 121}
 
 
 class Writer(Requester):
+    __slots__ = ("_failed", "_failures", "_function", "_single")
+
     def __init__(self, transport: Transport, device: int, timeout: float, function: int | None) -> None:
         if function not in _REGISTERS:
             raise ValueError(f"write_function must be 6, 16 or 23, not {function}")

@@ -58,7 +58,9 @@ class Pacer:
         lateness, scan_time = scanner.timing.lateness.add, scanner.timing.scan_time.add
         while not scanner.stopping:
             deadline = scanner.deadline
-            if deadline - spin - monotonic_ns() > 2 * stretch and not self._listen(deadline - spin - stretch):
+            # A task listens even when it is late, since that is when the others get the thread.
+            listens = not stretch or deadline - spin - monotonic_ns() > 2 * stretch
+            if listens and not self._listen(deadline - spin - stretch):
                 continue
             if stretch:
                 sleep_until((deadline - spin) / 1e9)

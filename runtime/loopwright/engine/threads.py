@@ -46,19 +46,23 @@ class LineThreads:
 
     def _dispatch(self, multiplexer: Multiplexer) -> None:
         while job := self._jobs.get():
-            multiplexer.spawn(partial(_contain, job))
+            multiplexer.spawn(_contained(job))
 
 
 def start_thread(job: Job) -> None:
     threading.Thread(target=job, daemon=True).start()
 
 
-def _contain(job: Job) -> None:
+def _contained(job: Job) -> Job:
     """As in a thread of its own, an error ends this job alone."""
-    try:
-        job()
-    except Exception:
-        traceback.print_exc()
+
+    def contained() -> None:  # a `partial` would deepen the C stack, which is copied at every switch of tasks
+        try:
+            job()
+        except Exception:
+            traceback.print_exc()
+
+    return contained
 
 
 def _allow_descriptors() -> None:

@@ -19,6 +19,10 @@ class Histogram:
         if nanoseconds > self.worst:
             self.worst = nanoseconds
 
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        """Several times quicker than the default, and each line's are pickled twice a second."""
+        return Histogram, (self.counts, self.worst)
+
     def quantile(self, share: float) -> float:
         """In seconds, rounded up to the edge of its bin."""
         bins = sorted(self.counts) or [0]
@@ -34,6 +38,9 @@ class Timing:
     lateness: Histogram = field(default_factory=Histogram)
     scan_time: Histogram = field(default_factory=Histogram)
     overruns: int = 0  # deadlines that were skipped
+
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        return Timing, (self.lateness, self.scan_time, self.overruns)
 
     @property
     def scans(self) -> int:
