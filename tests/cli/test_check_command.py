@@ -1,7 +1,7 @@
 """`loopwright check` against devices that are set up wrongly, or have quirks."""
 
 import re
-from itertools import product
+from itertools import count, product
 from types import NoneType
 
 import pytest
@@ -11,9 +11,11 @@ from typer.testing import CliRunner
 from loopwright.cli.app import app
 from loopwright.errors import JobError
 from loopwright_bridge import codec
+from loopwright_sim.pty import Pty
 from support.bench import merged
-from support.faults_device import Device
+from support.faults_device import Device, reframe, unframe
 from support.faults_gateway import OneConnection
+from support.faults_wire import Socket
 
 
 @pytest.fixture
@@ -147,3 +149,26 @@ def test_a_pause_too_long_for_the_sample_time_is_warned_of(check, device):
 def test_a_reserved_device_id_is_warned_of(check, gateway, device, device_id, warned):
     gateway.devices[device_id], gateway.latency[device_id] = device, 0
     assert (f"reserves device_id {device_id}" in check(link={"device_id": device_id})) == warned
+
+
+def test_a_device_that_misses_every_second_request_is_an_error_with_the_remedy(check, device):
+    turns = count()
+    device.answer = lambda pdu: None if next(turns) % 2 else Device.answer(device, pdu)
+    assert "wants a pause" in check(link={"timeout": 0.03}, expect=1)
+
+
+@pytest.mark.parametrize("framing", ["rtu", "ascii"])
+@pytest.mark.parametrize("port", [Pty, Socket])
+def test_two_devices_on_a_local_line_or_on_a_server_speak_rtu_or_ascii(check, gateway, device, framing, port):
+    def respond(data):
+        request = data[-8:] if framing == "rtu" else data  # a filler may have come just before it
+        device_id, pdu = unframe(framing, request) if data else (0, b"")
+        return reframe(framing, request, gateway.devices[device_id].answer(pdu)) if device_id else b""
+
+    gateway.devices[2].tables["holding"][12] = 77
+    with port(respond) as far:
+        name = far.path if port is Pty else f"socket://127.0.0.1:{far.port}"
+        line = {"type": f"modbus-{framing}", "port": name, "baudrate": 115200, "timeout": 5}
+        links = {"plc": line | {"host": None}, "two": line | {"device_id": 2}}
+        shown = check(links=links, loops=second_loop(pv={"link": "two"}))
+    assert "raw 140 = 140" in shown and "raw 77 = 77" in shown

@@ -110,6 +110,15 @@ def test_failed_sensor_mode_and_trip_cross_the_wire_to_a_server(tmp_path):
     assert mode == 0
 
 
+@pytest.mark.parametrize(("status", "tripped"), [(0b100, True), (0b011, False)])
+def test_a_controllers_trip_may_be_one_bit_of_its_status_word(tmp_path, status, tripped):
+    with register_server() as server, server.link() as plc:
+        plc.write([Point(address=3)], [status])
+        points = POINTS + "tripped = { address = 3, bit = 2 }"
+        path = scenario(tmp_path, calling(server.port), 0.1, "", "{ trips = false }", points)
+        assert run_scenario(path, way="plant").passed is not tripped
+
+
 def test_controller_that_only_reads_is_an_error_and_stray_bytes_do_no_harm(tmp_path):
     path = scenario(tmp_path, f"listen = {{ port = {(port := free_port())} }}", 0.5, "", "{ pv = [0, 99] }")
     with ThreadPoolExecutor(1) as pool, closing(ModbusLink(TcpTransport("127.0.0.1", port), timeout=5)) as link:

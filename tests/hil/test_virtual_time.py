@@ -126,13 +126,14 @@ def test_dead_actuator_trips_the_loop(run):
     assert run(timeline, '{ trips = "no-response" }', top="duration = 200").passed
 
 
-def test_interlock_trips_and_is_acknowledged_only_once_it_has_cleared(run):
+@pytest.mark.parametrize("bit", ["", ", bit = 15"])
+def test_interlock_trips_and_is_acknowledged_only_once_it_has_cleared(run, bit):
     timeline = (
         '{ at = 10, interlock = "tripped" }, { at = 12, acknowledge = true }, '
         '{ at = 14, interlock = "ok" }, { at = 16, acknowledge = true }'
     )
     expect = '{ from = 10, trips = "interlock", within = 0.1 }, { from = 17, trips = false }'
-    result = run(timeline, expect, loops=LOOP + "interlock = { trip_when = false }")
+    result = run(timeline, expect, loops=LOOP + f"interlock = {{ trip_when = false{bit} }}")
     assert verdicts(result) == [False, True, True]
     assert "the trip stays" in result.checks[0].measured
 

@@ -55,7 +55,7 @@ class _LinkCheck:
     def __init__(self, spec: LinkSpec, link: Link, tally: Counter[str]) -> None:
         self._spec, self._link, self._tally = spec, link, tally
         self._readings: dict[Point, Reading] = {}
-        self._is_open = self._has_answered = False
+        self._is_open = self._has_answered = self._has_failed = False
         self._took = 0.0  # the latest read
 
     def run(self, batches: Sequence[Batch], points: Sequence[Item]) -> None:
@@ -70,6 +70,11 @@ class _LinkCheck:
         if not any(isinstance(reading, str) for reading in self._readings.values()):
             for fault in dict.fromkeys(fault for fault, _ in faults if fault):
                 self._fail(f"each point can be read by itself, but not as in a scan: {fault}")
+        if self._has_answered and self._has_failed and self._spec.type.startswith("modbus"):
+            warn(
+                f"links.{self._spec.name}: some requests were answered and some were not. A device that needs a rest "
+                "after each reply wants a pause, such as 0.05, and one that is deaf after connecting a connect_delay"
+            )
         for notice in notices(self._link):
             warn(f"links.{self._spec.name}: {notice}")
 
@@ -128,7 +133,9 @@ class _LinkCheck:
     def _registers(self, point: Point) -> bytes | None:
         whole = replace(point, type="uint16", order="ABCD")
         registers = tuple(replace(whole, address=point.address + n) for n in range(codec.width(point.type)))
+        has_failed = self._has_failed
         self._read(registers)
+        self._has_failed = has_failed  # these are guesses, which the device need not answer
         found = [word for register in registers if isinstance(word := self._readings.pop(register, None), float)]
         return b"".join(int(word).to_bytes(2) for word in found) if len(found) == len(registers) else None
 
@@ -141,6 +148,7 @@ class _LinkCheck:
             self._readings.update(zip(points, map(as_number, read_all(self._link, points)), strict=True))
         except LINK_FAILURES as error:
             pass_on_interrupt(error)
+            self._has_failed = True
             if is_lost(error):
                 close_quietly(self._link)
                 self._is_open = False

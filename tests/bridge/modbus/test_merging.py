@@ -5,7 +5,10 @@ from random import Random
 
 import pytest
 
+from loopwright.config.schema import Config
+from loopwright.engine.virtual import VirtualClock, VirtualEngine
 from loopwright_bridge import LinkDown, LinkError, Point, codec
+from support.bench import config, oven
 from support.faults_device import TABLES, Device, Line
 
 
@@ -180,3 +183,13 @@ def test_a_device_that_was_off_at_the_start_is_read_in_one_request_afterwards(mo
     for _ in range(33):
         link.read(points)
     assert counts(line, link, points) == [40] and not link.notices
+
+
+def test_a_run_tells_once_of_a_read_that_it_has_split(monkeypatch):
+    _, link = rig(monkeypatch, "shifts", {Point(address=0): 140, Point(address=2): 90, Point(address=3): 20})
+    load = {"link": "plc", "address": 2, "gain": 0}
+    loop = oven(pv={"table": "holding", "type": "int16"}, output={"address": 9}, feedforward=load)
+    engine = VirtualEngine(Config.model_validate(config({"oven": loop})).spec, {"plc": link}, VirtualClock())
+    link.write = lambda *_: None
+    engine.run(10)
+    assert [event.source for event in engine.events if "parts are read instead" in event.text] == ["plc"]
