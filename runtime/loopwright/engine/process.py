@@ -36,6 +36,8 @@ STAGGER = 1.0  # seconds, at most, over which the lines are spread
 # Up to so many network lines are spread like the others. More are scanned in one burst, because waking up for each
 # would cost more than its scan.
 SPREAD_LINES = 8
+# A line's first scan costs five times as much as the others, so they join the burst in groups, so many seconds apart.
+JOINING_LINES, JOINING_EVERY = 75, 0.1
 GARBAGE = 2000  # objects; a healthy scan leaves none behind, and this many take about 0.1 ms to collect
 IN_USE = 30  # more for each line: its requests in flight, and its samples that are still to be reported
 SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT") if hasattr(signal, name)]
@@ -143,11 +145,12 @@ def _offsets(spec: Spec, shared: set[str]) -> dict[str, int]:
     """
     fastest = min(STAGGER, *(loop.dt for loop in spec.loops.values()))
     lines = dict.fromkeys(link.line for link in spec.links.values())
-    burst = shared if len(shared) > SPREAD_LINES else set()
-    spread = [line for line in lines if line not in burst]
+    burst = [line for line in lines if line in shared] if len(shared) > SPREAD_LINES else []
+    spread = [line for line in lines if not (burst and line in shared)]
     step = 1e9 * fastest / (len(spread) + bool(burst))
     offsets = {line: round(step * index) for index, line in enumerate(spread)}
-    offsets |= dict.fromkeys(burst, round(step * len(spread)))
+    for index, line in enumerate(burst):
+        offsets[line] = round(step * len(spread)) + index // JOINING_LINES * round(1e9 * JOINING_EVERY)
     for name in spec.loops:
         if len(serving := {spec.links[link].line for loop in spec.chain(name) for link in loop.links}) > 1:
             offsets.update(dict.fromkeys(serving, 0))

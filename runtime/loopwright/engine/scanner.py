@@ -187,8 +187,11 @@ class Scanner:
         """Each kind of batch that a run would make. It uses up the scanner, and touches no device."""
         self.start(0)
         scans = REHEARSED_SCANS if self._rates[1:] else 1
-        dues = dict.fromkeys(self._take_due(self.deadline) for _ in range(scans))
-        return [batch for due in list(dues)[:MAX_PLANS] for batch in self._plan(due).batches]
+        dues = list(dict.fromkeys(self._take_due(self.deadline) for _ in range(scans)))[:MAX_PLANS]
+        starting = [batch for due in dues for batch in self._plan(due).batches]
+        for rate in self._early:
+            rate.waiting.clear()
+        return starting + [batch for due in dues for batch in self._plan(due).batches]
 
     def _scan_early(self, loop: Loop, phase: float) -> list[tuple[Device, Input]]:
         """The inputs to read for it then."""
