@@ -73,11 +73,21 @@ def test_c_controller_is_judged_as_modbus_server_as_client_and_over_serial(tmp_p
     cases = [("server", 0.5), ("client", 0.5), ("rtu", 0.5), ("server", 0.005)]
     timeline = "{ at = 0.1, setpoint = 40 }, { at = 0.2, load = -10 }"
     expect = "{ from = 2.4, error = 4, output = [16, 24] }"
-    with ExitStack() as stack, ThreadPoolExecutor(len(cases)) as pool:  # side by side, because each takes real time
-        paths = [
-            scenario(tmp_path / f"{role}{kp}", c_controller(stack, role, kp), 3, timeline, expect) for role, kp in cases
-        ]
-        results = list(pool.map(lambda path: run_scenario(path, way="plant"), paths))
+
+    def judged(case):
+        """A run in which the computer stalled for a good part of its three seconds says nothing, and is repeated."""
+        for _ in range(3):
+            with ExitStack() as stack:
+                path = scenario(tmp_path / "".join(map(str, case)), c_controller(stack, *case), 3, timeline, expect)
+                result = run_scenario(path, way="plant")
+            times = result.trends["a"].time
+            if max(times[1:] - times[:-1]) < 0.25:
+                break
+        return result
+
+    build("pi_controller")  # once, before the threads need it
+    with ThreadPoolExecutor(len(cases)) as pool:  # side by side, because each takes real time
+        results = list(pool.map(judged, cases))
     assert [verdicts(result) for result in results] == [[True, True]] * 3 + [[False, False]]
 
 
