@@ -43,6 +43,11 @@ def test_glitch_as_the_pv_starts_to_rise_is_left_out(size):
     assert "jumps and comes back" in result.recording.notes[0]
 
 
+def test_held_readings_on_a_slope_are_no_glitches():
+    pv = response(step(100, 1400)) + noise(1400, 0.005)
+    assert found(recorded(step(100, 1400), np.repeat(pv[::4], 4))).recording.notes == ()
+
+
 def test_load_is_believed_only_apart_from_the_only_move():
     def load_time(at):
         output = step(200, 1000)

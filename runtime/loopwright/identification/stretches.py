@@ -15,6 +15,7 @@ from loopwright.tuning.fit.estimate import MOST_POINTS
 from loopwright.tuning.models.plant import FOPTD
 
 _CALM = 0.9  # of `Estimation.explained`
+_ENDLESS = 10  # record lengths: a lag this long is an integrator, which no stretch would see settle
 _ZOOM = 8  # each closer look is this many times shorter, so a million rows need four fits at most
 _ONLY_TEST = 5  # times as far as anywhere else that the output moves in the one stretch that holds a test
 _SAMPLES_IN_DELAY = 4  # fewer than this blur the dead time, on which the gains depend most
@@ -26,7 +27,8 @@ def estimate(recording: Recording, rough: FOPTD | None) -> Estimation:
     interval = usual_interval(recording)
     if rough:
         sharp = MOST_POINTS * rough.delay / _AMPLE_IN_DELAY
-        while stretch := _shorter(recording, interval, max(sharp, LAGS_TO_SETTLE * (rough.delay + rough.lag))):
+        lag = rough.lag if rough.lag < _ENDLESS * np.ptp(recording.time) else 0.0
+        while stretch := _shorter(recording, interval, max(sharp, LAGS_TO_SETTLE * (rough.delay + lag))):
             recording = stretch
     while _is_blurred(recording) and (stretch := _shorter(recording, interval)):
         recording = stretch
@@ -72,8 +74,9 @@ def undisturbed(recording: Recording, found: Estimation) -> Estimation:
 def _shorter(recording: Recording, interval: float, needed: float = 0.0) -> Recording | None:
     """The stretch for a closer look, if one of at least `needed` seconds would be a closer look."""
     span = float(np.ptp(recording.time))
-    length = max(span / _ZOOM, (MOST_POINTS - 1) * interval, needed)
-    if 2 * length > span:
+    unaveraged = (MOST_POINTS - 1) * interval
+    length = max(span / _ZOOM, unaveraged, needed)
+    if span <= (length + interval / 2 if length == unaveraged else 2 * length):
         return None
     stretch = busiest_stretch(recording, length)
     return stretch if len(np.unique(stretch.time[~np.isnan(stretch.pv)])) >= MIN_SAMPLES else None
