@@ -61,6 +61,8 @@ def test_without_dead_time_the_noise_limits_the_gains():
     result = found(recorded(step(60), response(step(60), ((0.8,), (60.0, 1.0), 0.0)) + noise(400, 0.3)))
     assert result.design.gains.kp * 0.3 < 2.0  # the output's shaking; the sample time alone would allow 5
     assert warned(result, "noise")
+    narrow = found(replace(result.recording, limits=(40.0, 50.0)))
+    assert narrow.design.gains.kp == pytest.approx(result.design.gains.kp / 5, rel=0.1)
 
 
 def test_reverse_action_gives_a_negative_gain():

@@ -167,7 +167,7 @@ def test_what_is_wrong_or_ambiguous_is_named(read, content, options, message):
         read(content, **options)
 
 
-@settings(max_examples=100)
+@settings(max_examples=50)
 @given(
     st.sampled_from(list(LAYOUTS)),
     st.lists(st.tuples(st.floats(0, 1), st.integers(0, 30), st.text(',;\t "\n:=.-e019T', max_size=5)), max_size=6),

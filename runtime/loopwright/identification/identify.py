@@ -115,7 +115,8 @@ def identify(recording: Recording, rule: str | UserRule, options: Options, dt: f
     doubts += check_sign(check)
     sample_time = dt or float(f"{usual_interval(recording):.3g}")
     conditions = Conditions(dt=sample_time, noise=found.fit.noise)
-    span = USUAL_SPAN * float(np.ptp(np.append(recording.output, found.before)))
+    usual_span = USUAL_SPAN * float(np.ptp(np.append(recording.output, found.before)))
+    span = float(np.ptp(recording.limits)) if recording.limits else usual_span
 
     def designed(fit: Fit) -> tuple[Design, float]:
         return design_on_fit(fit, rule, options, conditions, span, sample_time, found.foptd)[:2]
