@@ -117,7 +117,7 @@ def test_a_cycling_disturbance_is_seen_through_or_the_record_is_refused(plain, s
     try:
         result = tune_record(replace(record, pv=tuple(upset)))
     except TuningError as error:
-        assert radian > 4 and "Tune again" in str(error).replace("tune", "Tune")
+        assert radian > 4 and "swings by itself" in str(error)
     else:
         assert result.ku == pytest.approx(plain.tuner.result().ku, rel=0.1)
 
@@ -135,7 +135,7 @@ def test_a_held_reading_counts_as_dead_time(hold):
 
 
 def test_the_noise_budget_holds_and_filters_the_derivative():
-    record = tune(Model([2], [100, 25, 1], 1), noise=0.1).tuner.record()
+    record = tune(Model([2], [100, 25, 1], 1), noise=0.2).tuner.record()
     usual, roomy = (tune_record(record, form="pid", noise_budget=budget) for budget in (None, 50))
     assert 2 < usual.output_noise < 3.03 and roomy.output_noise > 3.5
     assert usual.gains.td > 0 and usual.gains.n < roomy.gains.n == 10

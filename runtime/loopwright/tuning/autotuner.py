@@ -11,14 +11,13 @@ from loopwright.errors import TuningError
 from loopwright.tuning import verdict
 from loopwright.tuning.analysis.margins import ultimate_point
 from loopwright.tuning.design.from_model import Design, UserRule, check_rule, design
-from loopwright.tuning.design.swing import STIFFER, against_swing
+from loopwright.tuning.design.swing import against_swing
 from loopwright.tuning.design.uncertainty import PlausiblePlants, eased
 from loopwright.tuning.fit import Estimate, Fit, fit, standard_error
 from loopwright.tuning.models.plant import FOPTD, Conditions, Model, Trace
 from loopwright.tuning.relay import RelayTest
-from loopwright.tuning.relay.cycles import FEWEST_SAMPLES
-from loopwright.tuning.relay.probe import LISTEN
 from loopwright.tuning.relay.record import Record
+from loopwright.tuning.relay.signals import FEWEST_SAMPLES, MEDIAN
 from loopwright.tuning.result import TuneResult
 from loopwright.tuning.rules.catalogue import Options
 from loopwright.tuning.rules.robust import NOISE_BUDGET
@@ -93,7 +92,7 @@ def tune_record(
     verdict.check_record(record)
     found, skipped = _fit(record)
     verdict.check_fit(found, record)
-    first = [pv for pv in record.pv[:LISTEN] if math.isfinite(pv)] or found.fitted[:1]
+    first = [pv for pv in record.pv[:MEDIAN] if math.isfinite(pv)] or found.fitted[:1]
     operating_pv = median(first) if record.setpoint is None else record.setpoint
     conditions = _completed(conditions or Conditions(), record, found, operating_pv)
     low, high = conditions.output_limits or (-math.inf, math.inf)
@@ -145,7 +144,9 @@ def design_on_fit(
     chosen = designed(options)
     if found.swing and max(found.swing.path) > FELT * found.rmse:
         free = rule == "robust" and "ms" not in options
-        chosen = against_swing(chosen, found.swing.period, (designed(options | {"ms": ms}) for ms in STIFFER * free))
+        chosen = against_swing(
+            chosen, found.swing.period, (lambda ms: designed(options | {"ms": ms})) if free else None
+        )
     worst_ms = max(plants.worst(chosen.gains)[0], chosen.margins.ms)
     return replace(chosen, ku=ultimate.ku.value, pu=ultimate.pu.value), worst_ms, ultimate
 

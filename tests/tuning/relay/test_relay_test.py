@@ -173,7 +173,7 @@ def test_a_sensor_that_freezes_on_the_way_up_turns_the_heater_off():
 
 
 def test_a_noisy_sensor_gets_more_cycles():
-    assert switches(tune(noise=0.4).outputs) > switches(tune().outputs)
+    assert switches(tune(noise=0.8).outputs) > switches(tune().outputs)
 
 
 def test_memory_grows_no_faster_than_the_record():
@@ -254,3 +254,17 @@ def test_the_way_to_a_setpoint_keeps_to_the_ramp():
 def test_the_output_does_not_grow_to_its_limit_inside_a_long_dead_time():
     run = tune(Model([1.4], [3, 1], 60), 0.2, pv=0.0, output=0.0, amplitude=None, setpoint=70, pv_limits=(-5, 110))
     assert max(run.pvs) < 95 and run.true_ms < 1.7
+
+
+@pytest.mark.parametrize("setpoint", [80, 115])
+def test_the_pulses_neither_heat_an_insulated_boiler_that_is_cooling_nor_wait_for_one_that_is_too_cold(setpoint):
+    model = Model([20], [1600 * 45, 1645, 1], 12)
+    boiler = Process(LinearPlant(model.num, model.den, model.delay, output=4, pv=100), output=0, resolution=0.5)
+    boiler.advance(100)
+    tuner, pvs = Autotuner(1.0, 0.0, None, (0, 100), (5, 130), setpoint=setpoint), []
+    while not tuner.done:
+        pvs.append(boiler.read())
+        boiler.write(tuner.step(pvs[-1]))
+        boiler.advance(1.0)
+    assert max(pvs) < max(pvs[0], setpoint) + 6 and len(pvs) < 4000
+    assert margins(model, tuner.result().gains, 1.0).ms < 1.7

@@ -1,32 +1,41 @@
 """Gains for a process with a periodic disturbance, such as a building under the daily swing of the weather."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
+from loopwright.errors import TuningError
 from loopwright.tuning.analysis.frequency import Band, Path
 from loopwright.tuning.design.from_model import Design
 from loopwright.tuning.design.wording import figure
 
 TOLERATED = 1.2  # a loop that makes a disturbance larger by more than this seems to oscillate
-STIFFER = (1.7, 1.8, 1.9, 2.0)  # the values of Ms that may be tried, to move the loop's peak past the disturbance
+STIFFER = (1.8, 2.0)  # the values of Ms that may be tried, to move the loop's peak past the disturbance
 
 
-def against_swing(design: Design, period: float, stiffer: Iterable[Design]) -> Design:
-    """The design, or the first of the `stiffer` ones that does not make the swing worse where it would."""
-    if (times := _amplification(design, period)) <= TOLERATED:
+def against_swing(design: Design, period: float, stiffer: Callable[[float], Design] | None) -> Design:
+    """A design that does not make the swing worse. `stiffer` gives the one for an Ms, if that is free to choose."""
+    times = _amplification(design, period)
+    seen = (
+        f"the PV swings by itself every {figure(period, 3)} s, "
+        f"and at an Ms of {design.margins.ms:.2g} the loop would make that {times:.2g} times as large"
+    )
+    if times <= (1 if stiffer else TOLERATED):
         return design
-    seen = f"the PV swings by itself every {figure(period, 3)} s"
-    if other := next((other for other in stiffer if _amplification(other, period) <= TOLERATED), None):
-        note = (
-            f"{seen}, and an Ms of {design.margins.ms:.2g} would make that {times:.2g} times larger. "
-            f"The gains are for an Ms of {other.margins.ms:.2g} instead; set tune.ms to choose it yourself"
+    if not stiffer:
+        return replace(design, warnings=(*design.warnings, f"{seen}. Remove its cause, or feed it forward"))
+    best = design
+    for ms in STIFFER:
+        if _amplification(best, period) > 1:
+            best = min(best, stiffer(ms), key=lambda each: _amplification(each, period))
+    if _amplification(best, period) > TOLERATED:
+        raise TuningError(
+            f"{seen}. Use form pid or a larger tune.noise_budget, remove the cause, or set tune.ms to accept it."
         )
-        return replace(other, warnings=(*other.warnings, note))
-    note = f"{seen}, and these gains will make that {times:.2g} times larger. Remove its cause, or feed it forward"
-    return replace(design, warnings=(*design.warnings, note))
+    note = f"{seen}. The gains are for an Ms of {best.margins.ms:.2g} instead; set tune.ms to choose it yourself"
+    return best if best is design else replace(best, warnings=(*best.warnings, note))
 
 
 def _amplification(design: Design, period: float) -> float:

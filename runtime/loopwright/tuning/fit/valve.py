@@ -14,6 +14,7 @@ WIDTH_EVIDENCE = 100.0  # for a band as wide as that range: a very bad valve is 
 EVIDENCE = 5.0  # in chi-squared: a narrow band does no harm if it is chance, and biases a slow plant if it is missed
 SLEW_EVIDENCE = 40.0  # in score: between equal moves a slew rate is just a lag, so only the smaller moves show it
 STROKES = np.geomspace(0.004, 0.13, 6)  # record lengths, to cross the output's range
+QUICKEST_STROKE = 3.0  # samples; anything quicker is only a fraction of a sample of delay
 NEARER = (0.7, 0.85, 1.2, 1.4)  # fill the gaps between those
 
 
@@ -25,7 +26,8 @@ def likeliest_slew(problem: Problem, solutions: list[Solution], to_beat: float) 
         trials = (slewed.refine(slewed.solve(old.structure, old.shape), to_beat) for old in solutions)
         return min(map(slewed.score, trials)), rate, slewed
 
-    coarse = min((attempt(1 / (stroke * len(problem.u))) for stroke in STROKES.tolist()), key=itemgetter(0))
+    strokes = np.unique(np.maximum(STROKES * len(problem.u), QUICKEST_STROKE)).tolist()
+    coarse = min((attempt(1 / stroke) for stroke in strokes), key=itemgetter(0))
     if coarse[0] > to_beat + SLEW_EVIDENCE:
         return None
     score, _, slewed = min((coarse, *(attempt(coarse[1] * factor) for factor in NEARER)), key=itemgetter(0))

@@ -11,15 +11,16 @@ from loopwright.tuning.fit.problem import Problem, Solution
 from loopwright.tuning.fit.structures import Array
 
 EVIDENCE = 40.0  # in score; a search finds about half of this in a mere wander
-FEWEST_WAVES = 2.5  # in a record: anything slower is a drift
+FEWEST_WAVES = 1.25  # in a record: anything slower is a drift
+FEWEST_POINTS = 30  # with fewer, some sine fits any error
 PADDING = 32  # times the record's length: finds the frequency closely enough that the ripple stays in step to the end
 ROUNDS = 3  # of finding the frequency for the model and the model for the frequency
-OWN_DOING = 0.3  # of the output's variance: with so much of it at one frequency, the ripple there is the plant's answer
+OWN_DOING = 0.6  # of the output's variance: with so much of it at one frequency, the ripple there is the plant's answer
 
 
 def likeliest_wave(problem: Problem, solutions: list[Solution], to_beat: float) -> Problem | None:
     """The problem with the ripple that lets one of these simple `solutions` beat that score, if there is one."""
-    if problem.count < 8 * FEWEST_WAVES:
+    if problem.count < FEWEST_POINTS:
         return None
     best, to_beat = None, to_beat - EVIDENCE
     for solution in solutions:

@@ -7,15 +7,12 @@ control). The forecast's drift takes up what the model misses, as an integral wo
 import math
 
 from loopwright.errors import TuningError
-from loopwright.tuning.relay.bounds import Bounds
-from loopwright.tuning.relay.model import Forecast, SimpleModel
+from loopwright.tuning.relay.bounds import GROWTH, Bounds
+from loopwright.tuning.relay.model import BLUR, MEMORY, Forecast, SimpleModel
 from loopwright.tuning.relay.signals import Sensor
 
-TRUST = 1.5  # times the largest move whose effect has been seen: the model is not believed further than this
 NEAR = 0.04  # of the way: the relay takes over once the PV has stayed this near for half a period
-NOISE = 5.0  # times the scatter: nor can it be asked to stay nearer than this
 MOST_PASSES = 2  # of the setpoint: a process that the model cannot settle is cycling already
-SATURATED = 4  # horizons at the output's bound, before the PV's path is extrapolated to where it will level off
 SHORT = 2.0  # times further than that path will take it: the setpoint is out of reach, whatever a disturbance does
 
 
@@ -25,9 +22,11 @@ class Approach:
         self._bounds, self._pv, self._setpoint = bounds, pv, setpoint
         self._start, self._origin = len(pv), pv.latest
         self.heading = 1 if setpoint > pv.latest else -1
-        self._trusted = TRUST * tried
+        self._trusted = GROWTH * tried
         self._free_at = self._inside_at = len(pv)  # when the output was last short of that move, and of its bounds
-        self._far_at, self._passes = len(pv), 0
+        self._far_at = self._nearer_at = len(pv)
+        self._nearest, self._passes = math.inf, 0
+        self._unhindered = False  # neither a bound nor the ramp holds the output back
 
     @property
     def share(self) -> float:
@@ -35,13 +34,16 @@ class Approach:
         return (self._pv.latest - self._origin) / (self._setpoint - self._origin or math.inf)
 
     def arrived(self, model: SimpleModel, forecast: Forecast) -> bool:
-        """A PV that only flies past the setpoint has not arrived, unless it does so again and again."""
+        """A PV that only flies past the setpoint has not arrived, unless the model cannot bring it nearer."""
         now, error = len(self._pv), self._setpoint - forecast.level
-        if abs(error) > max(NEAR * abs(self._setpoint - self._origin), NOISE * model.scatter):
+        if abs(error) > max(NEAR * abs(self._setpoint - self._origin), 2 * BLUR * model.scatter):
             self._far_at = now
             if error * self.heading < 0:
                 self.heading, self._passes = -self.heading, self._passes + 1
-        return now - self._far_at >= model.period / 2 or self._passes >= MOST_PASSES
+        if abs(error) < self._nearest or not self._unhindered:
+            self._nearest, self._nearer_at = min(abs(error), self._nearest), now
+        stuck = now - self._nearer_at > 2 * MEMORY * max(model.period, model.coasting)
+        return now - self._far_at >= model.period / 2 or self._passes >= MOST_PASSES or stuck
 
     def step(self, model: SimpleModel, forecast: Forecast) -> float:
         bounds, now = self._bounds, len(self._pv)
@@ -55,11 +57,12 @@ class Approach:
         if abs(move) <= self._trusted:
             self._free_at = now
         elif now - self._free_at >= model.period / 2:
-            self._trusted, self._free_at = TRUST * self._trusted, now
+            self._trusted, self._free_at = GROWTH * self._trusted, now
         output = bounds.output + math.copysign(min(abs(move), self._trusted), move)
+        self._unhindered = target == self._setpoint and bounds.low < wanted < bounds.high
         if bounds.low < wanted < bounds.high or abs(move) > self._trusted:
             self._inside_at = now
-        elif now - self._inside_at > SATURATED * horizon:
+        elif now - self._inside_at > MEMORY * horizon:
             self._check_reach(model, output, (now - self._inside_at - round(horizon)) // 3)
         return output
 
@@ -67,7 +70,7 @@ class Approach:
         """Extrapolates the PV's means over three spans as a first-order lag, with the noise in its favour."""
         first, middle, last = (self.heading * self._pv.level(third, ago * third) for ago in (2, 1, 0))
         earlier, later = middle - first - model.scatter, max(last - middle + model.scatter, 0.0)
-        stopped = later <= 2 * model.scatter and third > SATURATED * model.period
+        stopped = later <= 2 * model.scatter and third > MEMORY * model.period
         to_come = 0.0 if stopped else later**2 / (earlier - later) if earlier > later else math.inf
         if SHORT * to_come < self.heading * (self._setpoint - self._pv.latest):
             raise TuningError(

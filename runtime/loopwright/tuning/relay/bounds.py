@@ -4,7 +4,9 @@ import math
 from dataclasses import dataclass
 
 USUAL_MOVE = 0.1  # of the output's span: clear of the noise on most processes, and gentle on all
-LONGEST = 30 * 86400.0  # seconds, the default deadline: the slowest process that people tune, a building, takes days
+GROWTH = 1.6  # a model is believed for moves this many times those that it has seen, and its gain to within this factor
+ROOM = 0.4  # of the way to a PV limit: the widest swing that is aimed for, which a model's error then leaves inside it
+LONGEST = 2_592_000.0  # seconds, the default deadline: 30 days, since the slowest processes, buildings, take several
 MOST_SAMPLES = 5_000_000  # 160 MB while the test runs
 
 

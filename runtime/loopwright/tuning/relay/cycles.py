@@ -7,26 +7,20 @@ PV at the centre of the cycles. Time is counted in samples.
 import math
 
 from loopwright.errors import TuningError
-from loopwright.tuning.relay.bounds import USUAL_MOVE, Bounds
-from loopwright.tuning.relay.model import BLUR, Forecast, SimpleModel
+from loopwright.tuning.relay.bounds import GROWTH, ROOM, USUAL_MOVE, Bounds
+from loopwright.tuning.relay.model import BLUR, MEMORY, STEPS, Forecast, SimpleModel
 from loopwright.tuning.relay.sign_check import SWINGS
-from loopwright.tuning.relay.signals import Sensor
+from loopwright.tuning.relay.signals import FEWEST_SAMPLES, Sensor
 
-SWING_ROOM = 0.4  # of the way from the centre to a PV limit: the swing that the levels are sized for
-PEAK_ROOM = 0.6  # likewise, the furthest peak: the rest is for the model's error and for disturbances
+PEAK_ROOM = GROWTH * ROOM
 CLEAR = 10.0  # times the scatter: a swing that a few cycles measure well; a wider one only upsets the process
 HYSTERESIS = 0.25  # of the swing, or the noise's blur: the cycles are then a little slower than the ultimate period
-STRONGER = 1.7  # the most that a level grows at once; one that has not brought the PV across in a period does so
-LONGEST_LEG = 8  # periods: the centre moves to the PV, if the output at its bound cannot bring that across by then
-SAME = 1.5  # the factor by which the estimated gain may move: a larger change begins the count of legs again
 FEWEST_LEGS = 3  # after the pulses; after a way to a setpoint two more, since the process there is another one
-FEWEST_SAMPLES = 150  # at the operating point: twenty for each parameter of the richest model that is fitted
+INFORMATION = CLEAR**2 * STEPS  # the sum of (PV / scatter)^2 over the blocks of one clear cycle: the gain within 3 %
 MOST_LEGS = 20  # the error falls as the root of the length, so more would gain little, unless they are very short
-INFORMATION = 1100.0  # the sum of (swing / scatter)^2 over the blocks that gives the gain within 3 %
 # PI control works where the PV lags by 135 degrees. If that is this many times slower than the cycles, they lean to
 # each side in turn, since weaker and slower cycles would be lost in the backlash of a valve.
 SLOW = 2.6
-LEANS = (4, 2.0)  # how many, and the periods of each
 
 
 class Cycles:
@@ -40,12 +34,12 @@ class Cycles:
         self._switches = [self.start] * 3  # the latest samples at which the relay switched
         self._all_legs = self._longest = 0
         self.heading = 0  # where the PV is to go: 1 or -1
-        self._size = USUAL_MOVE * bounds.span / STRONGER if bounds.cautious else bounds.high - bounds.low
+        self._size = USUAL_MOVE * bounds.span / GROWTH if bounds.cautious else bounds.high - bounds.low
         self._level = self._hysteresis = self._lean = self._information = self._behind = 0.0
         self._blur = 0.0  # a change of the PV by less than this may be noise
         self._noise = math.inf  # the least scatter so far: any more than that is the model's error
         self._leaning: tuple[int, float] | None = None  # since when, and for how long to each side
-        self._most = math.inf
+        self._most = math.inf  # the size that can be held until the sign is proven
         self._needed = 0.0  # the size at which the PV's answer stands out from its disturbances
         self._counted_on: SimpleModel | None = None  # the estimate at `start`
         self._switched_on: SimpleModel | None = None
@@ -75,7 +69,7 @@ class Cycles:
         turned = answered and ahead + self._behind > BLUR * model.scatter
         if (turned and ahead >= self._hysteresis and not hold) or self._peak_is_near(model, forecast, hold):
             self._stalled = False
-            self._most = self._size / STRONGER if hold else math.inf  # a weaker level can be held for longer
+            self._most = self._size / GROWTH if hold else math.inf  # a weaker level can be held for longer
             self._switch(model, forecast, whole=turned and not hold)
         elif self._now - self._checked >= model.period and not hold:
             self._help_across(model, forecast, ahead)
@@ -89,8 +83,8 @@ class Cycles:
         wanted = bounds.high - bounds.low
         if bounds.cautious:
             usual = min(USUAL_MOVE * bounds.span, bounds.ramp / abs(model.rate))
-            wanted = min(max(usual, CLEAR * self._noise / model.swing, self._needed), STRONGER * self._size, wanted)
-        return min(wanted, self._most, SWING_ROOM * room / model.swing)
+            wanted = min(max(usual, CLEAR * self._noise / model.swing, self._needed), GROWTH * self._size, wanted)
+        return min(wanted, self._most, ROOM * room / model.swing)
 
     def _level_for(self, model: SimpleModel, forecast: Forecast, heading: int, size: float) -> float:
         return self._bounds.clamp(forecast.holding(self._centre + self._lean) + model.sign * heading * size)
@@ -101,7 +95,7 @@ class Cycles:
         swing = model.swing * abs(self._level - forecast.holding(self._centre))
         self._blur = BLUR * forecast.scatter
         wanted = max(HYSTERESIS * swing, self._blur)
-        self._hysteresis = min(wanted, SWING_ROOM * self._bounds.room(self._centre, heading))
+        self._hysteresis = min(wanted, ROOM * self._bounds.room(self._centre, heading))
 
     def _peak_is_near(self, model: SimpleModel, forecast: Forecast, hold: bool) -> bool:
         """Whether the PV would get too far if the relay switched now, and further still if it did not.
@@ -110,11 +104,8 @@ class Cycles:
         """
         heading, size = self.heading, self._next_size(model)
         peak = heading * (forecast.peak(self._level_for(model, forecast, -heading, size), heading) - self._centre)
-        meant = (
-            self._lean * heading
-            + model.swing * self._size * (0.5 if self._lean else SWINGS if hold else 3)
-            + self._blur
-        )
+        swings = 1 / 2 if self._lean else SWINGS if hold else 2 * GROWTH
+        meant = self._lean * heading + swings * model.swing * self._size + self._blur
         if peak < min(PEAK_ROOM * self._bounds.room(self._centre, heading), meant):
             return False
         path = forecast.path(self._level, model.shape.delay + 2 * model.step)
@@ -125,19 +116,19 @@ class Cycles:
         side = -self.heading
         peak = side * (forecast.peak(self._level, side) - self._centre)
         if peak > PEAK_ROOM * self._bounds.room(self._centre, side):
-            stronger = self._level_for(model, forecast, self.heading, STRONGER * self._size)
+            stronger = self._level_for(model, forecast, self.heading, GROWTH * self._size)
             if side * (forecast.peak(stronger, side) - self._centre) < peak - BLUR * model.scatter:
-                self._level, self._size = stronger, STRONGER * self._size
+                self._level, self._size = stronger, GROWTH * self._size
 
     def _help_across(self, model: SimpleModel, forecast: Forecast, ahead: float) -> None:
         """A period has gone by without a switch."""
-        heading, self._checked, self._hysteresis = self.heading, self._now, self._hysteresis / STRONGER
-        self._lean /= STRONGER
+        heading, self._checked, self._hysteresis = self.heading, self._now, self._hysteresis / GROWTH
+        self._lean /= GROWTH
         if self._bounds.reach(self._level, model.sign * heading) > 0:
             coming = (forecast.path(self._level, model.period)[-1] - self._centre - self._lean) * heading
-            self._size *= STRONGER if coming < self._hysteresis else 1.0
+            self._size *= GROWTH if coming < self._hysteresis else 1.0
             self._level = self._level_for(model, forecast, heading, self._size)
-        elif self._now - self._switches[-1] >= min(LONGEST_LEG * model.period, 2 * self._switches[-1]):
+        elif self._now - self._switches[-1] >= min(2 * MEMORY * model.period, 2 * self._switches[-1]):
             if self._stalled and ahead + self._behind < self._blur:
                 raise TuningError(
                     "the PV does not follow the output: it kept its course whichever way the output moved. "
@@ -151,11 +142,11 @@ class Cycles:
         """Only a `whole` leg counts: one in which the PV has turned."""
         self._all_legs += 1
         if whole and model is self._switched_on:  # no window of this leg bore a model out, so the level was too weak
-            self._needed = STRONGER * self._size
+            self._needed = GROWTH * self._size
         self._switched_on = model
         cycle, self._counted_on = 2 * (self._now - self._switches[-1]) or 1, self._counted_on or model
         change = model.gain_at(cycle) / self._counted_on.gain_at(cycle)
-        if self._travelled and self._all_legs < MOST_LEGS and not 1 / SAME < change < SAME:
+        if self._travelled and self._all_legs < MOST_LEGS and not 1 / GROWTH < change < GROWTH:
             self.start, self.legs, self._information, self._counted_on = self._switches[-1], 0, 0.0, model
         self.legs += whole
         self._longest = max(self._longest, self._now - self._switches[-1])
@@ -175,8 +166,8 @@ class Cycles:
             slow = model.period_at(0.75 * math.pi) > SLOW * max(model.period, self._longest)
             if self._travelled or self.legs < FEWEST_LEGS or not slow:
                 return 1.0
-            self._leaning = self._now, LEANS[1] * (self._now - self._switches[0])
+            self._leaning = self._now, 2 * (self._now - self._switches[0])
         done = (self._now - self._leaning[0]) / self._leaning[1]
         held = min(model.swing, abs(model.rate) / model.leak / 2 if model.leak else math.inf)  # by half of a level
         self._lean = (-1) ** int(done) * held * self._next_size(model)
-        return done / LEANS[0]
+        return done / MEMORY

@@ -14,20 +14,19 @@ from operator import mul
 from statistics import median
 from typing import NamedTuple
 
-from loopwright.tuning.relay.model import Shape, SimpleModel
+from loopwright.tuning.relay.model import MEMORY, STEPS, Shape, SimpleModel
 from loopwright.tuning.relay.signals import MEDIAN_BEND, Sensor, Series
 
-BLOCKS = 48  # to a window: a dozen to each of four cycles
+BLOCKS = STEPS * MEMORY  # to a window
 DRIFT_TERMS = 4  # a cubic follows a cooling curve or half a day's weather, and no more than one swing
 DECISIVE = 8.0  # times less squared error than the drift alone: a wandering PV seldom gives a third of this by chance
 SIGN_SHOWN = 3.0  # times less than the other sign, which with one pulse more of delay is never far behind
 RARE = 2.0  # times less, before an inverse response is preferred to a plain one
 NONLINEAR = 0.002  # of the PV's range in a window: no process follows a linear model more closely than this
-REFITS = 12  # in the time of one window
 MODELS_A_STEP = 14  # a few tenths of a millisecond
-# The bank's lags, in blocks, each three or four times the last: from none to one that integrates within the window.
-LAGS = (0.3, 1.2, 4.0, 12.0, 36.0)
-INVERSES = (1.0, 3.0)  # a zero in the right half plane, in lags: a boiler's swell, and one that goes mostly backwards
+SPACING = 3.3  # each of the bank's lags over the last: a lag within the root of this fits nearly as well
+LAGS = [SPACING**power for power in range(-1, 4)]  # in blocks: from none to one that all but integrates
+ROUNDING = 1e-9  # of a sum of squares: what is left below this is lost in it
 
 
 @dataclass(frozen=True)
@@ -59,7 +58,7 @@ class Estimator:
         if not self._search and now >= self._due:
             block = math.ceil(min(window, now) / BLOCKS)
             self._search = _Window(self._pv, self._outputs, block, min(BLOCKS, now // block)).search(longest_delay)
-            self._due = now + block * BLOCKS // REFITS
+            self._due = now + block * MEMORY
         try:
             for _ in range(MODELS_A_STEP if self._search else 0):
                 next(self._search)  # type: ignore[arg-type]
@@ -90,7 +89,7 @@ class _Window:
         means = [(after - before) / block for before, after in pairwise(areas)]
         self._y, self._area = _without_drift(means), _without_drift(_middles(areas))
         self._yy, self._ya, self._aa = _dot(self._y, self._y), _dot(self._y, self._area), _dot(self._area, self._area)
-        self._least = pv.resolution**2 / 12 + (NONLINEAR * (max(means) - min(means))) ** 2
+        self._least = pv.rounding**2 + (NONLINEAR * (max(means) - min(means))) ** 2
 
     def search(self, longest_delay: float) -> Generator[None, None, Finding]:
         floor = self._count * self._least
@@ -108,8 +107,8 @@ class _Window:
             consider(shape, static)
             yield
         for sign in list(best):
-            for spacing in (1 / 2, 1 / 2, 1 / 4, 1 / 8):  # of that of the bank
-                for shape in self._around(best[sign].shape, spacing):
+            for halved in (1, 1, 2, 3):  # the spacing of the bank
+                for shape in self._around(best[sign].shape, 2**-halved):
                     consider(shape, best[sign].static)
                     yield
         errors = {sign: best[sign].error if sign in best else alone for sign in (1, 0, -1)}
@@ -123,8 +122,8 @@ class _Window:
                 yield Shape(blocks * block, lag * block), False
                 if lag < 1:
                     yield Shape(blocks * block, lag * block), True
-        for lag in LAGS[:3]:  # over a window, a slower inverse response would pass for any process of the other sign
-            for inverse in INVERSES:
+        for lag in LAGS[:-2]:  # over a window, a slower inverse response would pass for any process of the other sign
+            for inverse in (1.0, SPACING):  # a boiler's swell, and one that goes mostly backwards
                 yield Shape(0, lag * block, inverse), False
 
     def _around(self, shape: Shape, spacing: float) -> Iterator[Shape]:
@@ -132,7 +131,7 @@ class _Window:
         stride = spacing * max(self._block, min(shape.lag, shape.delay))
         for side in (1, -1):
             yield shape._replace(delay=max(shape.delay + side * math.ceil(stride), 0))
-            lag = shape.lag * 3 ** (side * spacing)
+            lag = shape.lag * SPACING ** (side * spacing)
             traded = max(min(lag - shape.lag, stride), -stride) / 2
             yield shape._replace(delay=max(round(shape.delay - traded), 0), lag=lag)
 
@@ -148,11 +147,11 @@ class _Window:
         x = self._drive(shape, static)
         whole = _dot(x, x)
         xx = whole - sum(_dot(x, term) ** 2 for term in _drift_terms(self._count))
-        if xx <= 1e-9 * whole:  # the output did nothing in this window that a drift could not
+        if xx <= ROUNDING * whole:  # the output did nothing in this window that a drift could not
             return math.inf, 0.0, 0.0
         xy, xa = _dot(x, self._y), _dot(x, self._area)
         spare = self._aa - xa * xa / xx
-        leak = max((xa * xy / xx - self._ya) / spare, 0.0) if spare > 1e-9 * self._aa and not static else 0.0
+        leak = max((xa * xy / xx - self._ya) / spare, 0.0) if spare > ROUNDING * self._aa and not static else 0.0
         rate = (xy + leak * xa) / xx
         return self._yy - rate * xy + leak * self._ya, rate, leak
 

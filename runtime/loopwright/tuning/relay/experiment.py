@@ -9,19 +9,17 @@ from loopwright.tuning.relay.approach import Approach
 from loopwright.tuning.relay.bounds import checked_bounds
 from loopwright.tuning.relay.cycles import Cycles
 from loopwright.tuning.relay.estimator import Estimator, Finding
-from loopwright.tuning.relay.model import Forecast, SimpleModel
-from loopwright.tuning.relay.probe import LISTEN, Probe
+from loopwright.tuning.relay.model import MEMORY, Forecast, SimpleModel
+from loopwright.tuning.relay.probe import Probe
 from loopwright.tuning.relay.record import Record, wrong_sign
 from loopwright.tuning.relay.sign_check import SignCheck
-from loopwright.tuning.relay.signals import Sensor, Series
+from loopwright.tuning.relay.signals import MEDIAN, Sensor, Series
 
 ABSURD = 1e30  # beyond any PV in any unit; some devices send a float's largest value for a fault
 LONGEST_GAP = (10, 1.0)  # a gap in the readings may last this many samples or seconds, whichever is longer
-WINDOW = 4  # ultimate periods that the estimate looks back: a nonlinear process is nearly linear over so few
 DECISIONS = 4  # in each of the model's steps: a switch is then late by 2 % of a period at most
 SLOWER = 1.3  # times the period of the last: a model that is any slower may be following a disturbance
 MOST_REFUTED = 2  # one to mend a wrong sign, and one to mend a wrong refutation
-CONTRADICTED = 3  # times as long as it took to appear: an answer of the wrong sign is by then no inverse response
 
 
 class Phase(StrEnum):
@@ -33,7 +31,7 @@ class Phase(StrEnum):
     FAILED = "failed"
 
 
-PROGRESS = {Phase.PROBING: 0.05, Phase.APPROACHING: 0.15, Phase.CYCLING: 0.35}  # as each phase begins
+PROGRESS = {Phase.PROBING: 0, Phase.APPROACHING: 0.15, Phase.CYCLING: 0.35}  # as each phase begins
 
 
 class RelayTest:
@@ -75,7 +73,6 @@ class RelayTest:
         self._findings = 0
         self._answered = 0  # the sample at which the PV had answered, which no delay can exceed
         self._decided = 0  # the sample at which the output was last chosen
-        self._contradicted = 0  # since when the PV has answered against the given sign
         self._gap = 0
         self._progress = 0.0
         self._failure: str | None = None
@@ -166,7 +163,7 @@ class RelayTest:
         if self._pv.latest < low or self._pv.latest > high:
             raise TuningError(self._outside(low, high))
         if self._phase is Phase.LISTENING:
-            if len(self._pv) < LISTEN:
+            if len(self._pv) < MEDIAN:
                 return
             self._enter(Phase.PROBING, None)
         if finding := self._estimator.step(*self._window()):
@@ -182,31 +179,29 @@ class RelayTest:
         """At first the whole record, and in turn its later half, which leaves out pulses that a dead zone swallowed."""
         if self._model is None:
             return len(self._pv) / (1 + self._findings % 2), len(self._pv) / 2
-        window = max(WINDOW * self._model.period, self._stage.window if isinstance(self._stage, Cycles) else 0)
+        window = max(MEMORY * self._model.period, self._stage.window if isinstance(self._stage, Cycles) else 0)
         return window, min(window, len(self._pv), 2 * self._answered) / 2
 
     def _learn(self, finding: Finding) -> None:
         given, now, last = self._bounds.sign, len(self._pv), self._model
         # A sign that the PV has refuted is not believed again until the pulses have had time to show the other.
-        other = -self._refuted[-1][0] if self._refuted and now < CONTRADICTED * self._refuted[-1][1] else 0
+        other = -self._refuted[-1][0] if self._refuted and now < MEMORY * self._refuted[-1][1] else 0
         model = finding.shown(known=last.sign if last else given or other)
         if not model or model.sign == -other:
             return
-        if model.sign == -given:
-            self._contradicted = self._contradicted or now
-            if last or now >= CONTRADICTED * self._contradicted:
-                raise TuningError(wrong_sign(given))
-        elif model.certain or not (last and self._proven) or model.period < SLOWER * last.period:
+        if model.certain or not (last and self._proven) or model.period < SLOWER * last.period:
             self._model, self._answered = model, self._answered or now
 
     def _steer(self, model: SimpleModel, forecast: Forecast) -> None:
         bounds, setpoint = self._bounds, self._bounds.setpoint
         if self._stage is None:
-            self._proven = bool(bounds.sign) or self._probe.is_slow or len(self._refuted) >= MOST_REFUTED
+            self._proven = model.sign == bounds.sign or self._probe.is_slow or len(self._refuted) >= MOST_REFUTED
             if setpoint is None:
                 self._enter(Phase.CYCLING, Cycles(bounds, self._pv, self._pv.origin, travelled=False))
             else:
                 self._enter(Phase.APPROACHING, Approach(bounds, self._pv, setpoint, self._probe.height))
+        if self._proven and model.sign == -bounds.sign:
+            raise TuningError(wrong_sign(bounds.sign))
         if isinstance(self._stage, Approach) and setpoint is not None:
             if self._stage.arrived(model, forecast):
                 self._enter(Phase.CYCLING, Cycles(bounds, self._pv, setpoint, travelled=True))

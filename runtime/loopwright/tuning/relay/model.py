@@ -16,7 +16,7 @@ from loopwright.tuning.relay.signals import Sensor, Series
 
 STEPS = 12  # to an ultimate period: enough to follow a cycle, and each step still averages the noise
 BLUR = 3.0  # times the scatter: a smaller change of the PV may be noise
-AHEAD = 4  # ultimate periods: a PV that has not turned by then will not be stopped by that output
+MEMORY = 4  # ultimate periods: a process has shown all that it will in so many, and is nearly linear over so few
 
 
 class Shape(NamedTuple):
@@ -117,7 +117,7 @@ class Forecast:
     def path(self, output: float, span: float | None = None) -> list[float]:
         """The PV at each step of the next `span` samples, if the output went to `output` now."""
         model, step = self._model, self._model.step
-        steps = math.ceil((span or AHEAD * model.period) / step)
+        steps = math.ceil((span or MEMORY * model.period) / step)
         (area, late), move = self._rest, output - self._origins[0]
         coming = [area + move * (i * step - late) for i in range(1, STEPS + steps + 2 - len(self._known))]
         drive = model.shape.drive(self._known + coming, step, self._lagged)[STEPS:]

@@ -1,22 +1,23 @@
 """Pulses that grow in length and height until the estimate shows how the PV answers. Time is counted in samples."""
 
-from loopwright.errors import TuningError
-from loopwright.tuning.relay.bounds import USUAL_MOVE, Bounds
-from loopwright.tuning.relay.signals import Sensor
+import math
 
-LISTEN = 8  # samples before the first pulse, which show that the PV is there and within its limits
-FIRST_PULSE = (4, 1 / 24)  # samples, which outlast the median of the readings; and its share of the usual move
+from loopwright.errors import TuningError
+from loopwright.tuning.relay.bounds import GROWTH, USUAL_MOVE, Bounds
+from loopwright.tuning.relay.model import BLUR, MEMORY, STEPS
+from loopwright.tuning.relay.signals import MEDIAN, Sensor
+
+FIRST_PULSE = 0.04  # of the usual move: a heater 25 times too strong is still safe. It lasts as long as the median
 LONGER = 1.3  # each pulse than the last: no delay fits two pulses but the true one, and no time scale is skipped
-# Up to the usual move, and beyond it. What enters a dead time cannot be taken back, so the whole span takes thousands
-# of samples to reach; a slow process loses little by that, since its answer grows as the square of the time.
-HIGHER = (1.6, 1.2)
+# Each pulse than the last, beyond the usual move. What enters a dead time cannot be taken back, so the whole span takes
+# a thousand samples to reach; a slow process loses little by that, since its answer grows as the square of the time.
+HIGHER = 1.2
 LONGEST_DELAY = 600.0  # seconds: a process that has hidden longer pulses is slow, and not just far away
-NOTICED, TOO_FAR = 0.08, 0.25  # of the way to a PV limit: the pulses grow no higher; they are halved
+ANSWER = 0.1  # of the PV's room: the answer that the pulses are sized for. At twice that, one is halved at once
 # The test gives up once the pulses add up to this many seconds of the whole span: if the PV lies still, and if it moves
 # by itself. Even a heated floor shows in that time, and a heater whose sensor has fallen out should get no more.
 PATIENCE = (1800.0, 7200.0)
 FEWEST_WAITED = (400, 20_000)  # samples, likewise, so that a very slow scan still sees a long delay out
-STILL = 6.0  # times its noise: a PV that has stayed within this has not moved
 
 
 class Probe:
@@ -24,11 +25,13 @@ class Probe:
 
     def __init__(self, bounds: Bounds, pv: Sensor) -> None:
         self._bounds, self._pv = bounds, pv
-        self.side = 1 if bounds.reach(bounds.output, 1) >= 0.999 * bounds.reach(bounds.output, -1) else -1
-        self._most = bounds.reach(bounds.output, self.side)
+        up, down = (bounds.reach(bounds.output, side) for side in (1, -1))
+        self.side, self._most = 1 if up > down or math.isclose(up, down) else -1, max(up, down)
         self._usual = min(self._most, USUAL_MOVE * bounds.span)
-        self._length, self.height = float(FIRST_PULSE[0]), FIRST_PULSE[1] * self._usual
-        self.start, self._end = LISTEN, LISTEN + self._length  # of this pulse
+        self._one_sided, self._open_side = min(up, down) < self._usual / 2, self.side
+        self._strayed = 0.0  # how far such pulses have taken the PV from the setpoint
+        self._length, self.height = float(MEDIAN - 1), FIRST_PULSE * self._usual
+        self.start, self._end = MEDIAN, MEDIAN + self._length  # of this pulse
         self._used = 0.0  # the most of the PV's room that this pulse has seen used
         self._dose = self._furthest = 0.0
 
@@ -41,42 +44,70 @@ class Probe:
         """Go on with the reverse of an `output` that was `held` for so long."""
         move = output - self._bounds.output
         self.side, self._length, self._end = 1 if move > 0 else -1, max(self._length, held), len(self._pv)
-        self.height, self._used = max(self.height, abs(move)), NOTICED
+        self.height, self._used = max(self.height, abs(move)), ANSWER
 
     def step(self) -> float:
-        used = self._room_used()
-        if used > TOO_FAR >= self._used:
-            self.height /= 2
+        now, used = len(self._pv), self._room_used()
+        if used > 2 * ANSWER >= self._used:
+            self._resize(1 / 2)
         self._used = max(self._used, used)
-        if len(self._pv) >= self._end:
+        resting = self._one_sided and self._must_rest()
+        if resting and self.side == self._open_side:
+            self._end, self._used = now, max(self._used, ANSWER)
+        if now >= self._end and not (resting and self.side != self._open_side):
             self._next_pulse()
         self._check_patience()
         return self._bounds.clamp(self._bounds.output + self.side * self.height)
 
     def _next_pulse(self) -> None:
-        if self._used < NOTICED:
-            quick, slow = (self.height * factor for factor in HIGHER)
-            usual = self._most if self.is_slow else self._usual
-            self.height = min(max(min(quick, usual), slow), self._most)
+        growth = min(GROWTH, max(self._usual / self.height, LONGER if self.is_slow else HIGHER))
+        self._resize(max(ANSWER / max(self._used, ANSWER / growth), 1 / GROWTH))
         self.side, self._used = -self.side, 0.0
         self._length *= LONGER
-        self.start, self._end = len(self._pv), self._end + self._length
+        self.start, self._end = len(self._pv), len(self._pv) + self._length
+
+    def _resize(self, factor: float) -> None:
+        """Over long pulses the weather moves a PV as far as they do, and must not take them below the usual move."""
+        least = min(self.height, self._usual) if self.is_slow else 0.0
+        self.height = min(max(factor * self.height, least), self._most)
+
+    def _must_rest(self) -> bool:
+        """Pulses to one side add up, and must not take a PV further from the setpoint, as by heating a cooling oven.
+
+        Once it is heading past where it started, they wait until it is as far on the near side, or clearly stays away.
+        """
+        pv, setpoint, half = self._pv, self._bounds.setpoint, math.ceil(self._length / 2)
+        if setpoint is None:
+            return False
+        away, window = 1 if setpoint < pv.origin else -1, max(half // MEMORY, 1)
+        if self._bounds.sign * self._open_side == -away or len(pv) < window + 3 * half:
+            return False
+        level, before, earlier = (away * (pv.level(window, ago) - pv.origin) for ago in (0, half, 3 * half))
+        coming, blur = level + max(level - before, 0.0), 2 * BLUR * pv.noise
+        driven = 2 * (level - before) - (before - earlier) > blur / math.sqrt(window)  # a drift only slows down
+        if coming > blur and (driven or self._strayed):
+            self._strayed = max(self._strayed, coming)
+        elif level < -min(self._strayed, abs(setpoint - pv.origin)):
+            self._strayed = 0.0
+        if len(pv) - self.start > MEMORY * self.start:
+            self._strayed = 0.0
+        return self._strayed > 0
 
     def _room_used(self) -> float:
         """The share of its room that the PV has covered, less what a steady drift or noise would explain."""
-        pv, length = self._pv, round(self._length)
-        window = max(length // 8, 1)
+        bounds, pv, length = self._bounds, self._pv, round(self._length)
+        window = max(length // STEPS, 1)
         now, before, earlier = (pv.level(window, ago) for ago in (0, length, 2 * length))
         moved, bend = now - pv.origin, now - 2 * before + earlier
-        room = self._bounds.room(pv.origin, moved)
-        return (min(abs(moved), abs(bend)) - STILL * pv.noise / window**0.5) / room if moved * bend > 0 < room else 0.0
+        room, answer = bounds.room(pv.origin, moved), min(abs(moved), abs(bend))
+        return (answer - 2 * BLUR * pv.noise / math.sqrt(window)) / room if moved * bend > 0 < room else 0.0
 
     def _check_patience(self) -> None:
         bounds, pv, now = self._bounds, self._pv, len(self._pv)
         self._dose += max(self.height / bounds.span, USUAL_MOVE) * bounds.dt / 2
         self._furthest = max(self._furthest, abs(pv.latest - pv.origin))
         noise = pv.noise
-        moving = self._furthest > STILL * noise
+        moving = self._furthest > 2 * BLUR * noise
         if now < max(FEWEST_WAITED[moving], bounds.wait) or self._dose < PATIENCE[moving]:
             return
         tried = f"in {now * bounds.dt:.3g} s, with pulses of up to {self.height:.3g} on the output"

@@ -6,14 +6,13 @@ a PV that runs away under a steady output, since a drift explains that. So the P
 
 import math
 
-from loopwright.tuning.relay.bounds import Bounds
-from loopwright.tuning.relay.model import BLUR, Forecast, SimpleModel
-from loopwright.tuning.relay.signals import MEDIAN, Sensor
+from loopwright.tuning.relay.bounds import ROOM, Bounds
+from loopwright.tuning.relay.model import BLUR, MEMORY, Forecast, SimpleModel
+from loopwright.tuning.relay.signals import FEWEST_SAMPLES, MEDIAN, Sensor
 
-# An inverse response has turned round before the PV has covered this share of its room, or this many swings of the
-# relay, or has been pushed for this many periods of the model that the inverse response gives.
-ROOM, SWINGS, PERIODS = 0.2, 10.0, 3.0
-WATCHED = 128  # samples, less a period: where the model is this quick, a longer look costs next to nothing
+# An inverse response has turned round before the PV has gone this many swings of the relay, or half as far as the
+# widest swing, or has been pushed for as long as a model remembers.
+SWINGS = 10.0
 
 
 class SignCheck:
@@ -33,14 +32,14 @@ class SignCheck:
             return None
         self._highest = max(self._highest, level)
         lowest = self._lowest
-        room = self._bounds.room(self.heading * lowest, self.heading)
+        room = ROOM * self._bounds.room(self.heading * lowest, self.heading) / 2
         if not coasting and level < (lowest + self._highest) / 2 - BLUR * forecast.scatter:
             path = forecast.path(forecast.output, model.period)  # a heavy process may still be braking
             if self.heading * path[-1] < level or age > model.period:
                 return False
-        far = level - lowest >= min(ROOM * room, SWINGS * model.swing * self._move)
-        watched = age + model.period >= WATCHED and (far or age >= PERIODS * model.period)
-        return True if watched or (level - lowest >= ROOM * room / 2 and self._is_speeding_up(model, age)) else None
+        far = level - lowest >= min(room, SWINGS * model.swing * self._move)
+        watched = age + model.period >= FEWEST_SAMPLES and (far or age >= MEMORY * model.period)
+        return True if watched or (level - lowest >= room / 2 and self._is_speeding_up(model, age)) else None
 
     def _is_speeding_up(self, model: SimpleModel, age: int) -> bool:
         """An inverse response slows down from the start, and a PV that speeds up must not be left to run."""

@@ -7,7 +7,7 @@ from statistics import median
 
 MEDIAN = 5  # readings: their median outvotes two spikes together, and is two samples late
 MEDIAN_BEND = 1.65  # the median second difference of white noise of size 1, which spikes and trends hardly move
-QUIET = 64  # the first readings, in which the pulses are still too small to pass for noise
+FEWEST_SAMPLES = 128  # a look this long costs next to nothing, and gives a fit a dozen for each of its parameters
 REMEMBERED = 5.0  # lags: less than 1 % of a lag's state is older than this
 
 
@@ -48,28 +48,33 @@ class Series:
 
 
 class Sensor(Series):
-    """The PV without its spikes. `resolution` is the smallest change that the reading has shown."""
+    """The PV without its spikes."""
 
     def __init__(self) -> None:
         super().__init__(math.nan)
         self.latest = math.nan
-        self.resolution = 0.0
+        self._resolution = 0.0
         self._bends: list[float] = []
         self._roughness = 0.0
         self._recent: deque[float] = deque(maxlen=MEDIAN)
         self._unrecorded = 0  # samples that came before there was a median to stand for them
 
     @property
+    def rounding(self) -> float:
+        """The standard deviation of rounding to the smallest change that the reading has shown."""
+        return self._resolution / math.sqrt(12)
+
+    @property
     def noise(self) -> float:
         """The standard deviation of a reading, roughly: enough to tell a move from none before there is a model."""
-        return max(self._roughness, self.resolution / math.sqrt(12))
+        return max(self._roughness, self.rounding)
 
     def read(self, pv: float) -> None:
         """Take a reading, or NaN for a sample without one."""
         if not math.isnan(pv):
             if self._recent and (change := abs(pv - self._recent[-1])):
-                self.resolution = min(self.resolution or change, change)
-            if len(self._recent) > 1 and len(self._bends) < QUIET:
+                self._resolution = min(self._resolution or change, change)
+            if len(self._recent) > 1 and len(self._bends) < FEWEST_SAMPLES / 2:  # while the pulses are small
                 self._bends.append(abs(pv - 2 * self._recent[-1] + self._recent[-2]))
                 self._roughness = median(self._bends) / MEDIAN_BEND
             self._recent.append(pv)
