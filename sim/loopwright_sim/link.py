@@ -42,12 +42,12 @@ class SimLink:
 
     def write(self, points: Sequence[Point], values: Sequence[float]) -> None:
         self._catch_up()
-        for point, value in zip(points, values, strict=True):
+        for index, point in enumerate(points):
             process, name = self._find(point.channel)
             if name == "output":
-                process.write(value)
+                process.write(values[index])
             else:
-                process.load = value
+                process.load = values[index]
 
     def close(self) -> None:
         pass

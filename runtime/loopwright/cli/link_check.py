@@ -10,11 +10,11 @@ from loopwright.engine.assembly import Engine
 from loopwright.engine.device import Batch
 from loopwright.engine.link_calls import (
     LINK_FAILURES,
+    as_list,
     as_number,
     close_quietly,
     is_lost,
     pass_on_interrupt,
-    read_all,
     words,
 )
 from loopwright.engine.links import connections, notices
@@ -145,7 +145,8 @@ class _LinkCheck:
             return fault
         start = monotonic()
         try:
-            self._readings.update(zip(points, map(as_number, read_all(self._link, points)), strict=True))
+            values = as_list(self._link.read(points), points)
+            self._readings.update(zip(points, map(as_number, values), strict=True))
         except LINK_FAILURES as error:
             pass_on_interrupt(error)
             self._has_failed = True

@@ -7,11 +7,11 @@ from functools import lru_cache
 
 from loopwright.engine.link_calls import (
     LINK_FAILURES,
+    as_list,
     as_number,
     close_quietly,
     is_lost,
     pass_on_interrupt,
-    read_all,
     words,
 )
 from loopwright.engine.links import notices
@@ -158,7 +158,9 @@ class Device:
         return 0.0 if self._failing_since is None else min(BACKOFF_SHARE * (now - self._failing_since), MAX_BACKOFF)
 
     def _read(self, now: float, points: tuple[Point, ...]) -> Sequence[object]:
-        values = read_all(self.link, points)
+        values: Sequence[object] = self.link.read(points)
+        if type(values) is not list or len(values) != len(points):
+            values = as_list(values, points)
         if self.fault:
             self._recover(now)
         while self._notices:

@@ -11,16 +11,13 @@ LINK_FAILURES = (BaseException,)  # a library under a user's link may raise Syst
 MAX_FAULT = 500  # characters
 
 
-def read_all(link: Link, points: Sequence[Point]) -> list[object]:
-    """Something for each point; `as_number` says what it is."""
-    values: Any = link.read(points)
-    if type(values) is not list:
-        if isinstance(values, str | bytes | dict | set) or not hasattr(values, "__len__"):
-            raise LinkError(f"read returned a {type(values).__name__}, not a list with a value for each point")
-        values = list(values)
-    if len(values) != len(points):
-        raise LinkError(f"read returned {len(values)} values for {len(points)} points")
-    return values  # type: ignore[no-any-return]
+def as_list(values: Any, points: Sequence[Point]) -> list[object]:
+    """What a link's `read` returned, with something for each point; `as_number` says what."""
+    if isinstance(values, str | bytes | dict | set) or not hasattr(values, "__len__"):
+        raise LinkError(f"read returned a {type(values).__name__}, not a list with a value for each point")
+    if len(listed := list(values)) != len(points):
+        raise LinkError(f"read returned {len(listed)} values for {len(points)} points")
+    return listed
 
 
 def close_quietly(link: Link) -> None:
