@@ -7,14 +7,13 @@ the same waits block the thread, so a link is written once for both. Deadlines a
 
 import math
 import select
-import selectors
 import socket
 import sys
 import threading
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future
-from contextlib import suppress
+from contextlib import closing, suppress
 from heapq import heappop, heappush
 from queue import Empty, SimpleQueue
 from time import monotonic, sleep
@@ -26,13 +25,39 @@ Item = TypeVar("Item")
 
 _EPOLL_STEP = 0.001  # epoll rounds its time-out up to this
 _LONGEST_WAIT = 3600.0  # the system's calls do not take an infinite time
+_READABLE, _WRITABLE = 1, 4  # as epoll has them
+
+
+class _PortablePoller:
+    """The part of epoll that is used here, for systems without it. On Linux, `selectors` would cost 4 % of a scan."""
+
+    def __init__(self) -> None:
+        self._events: dict[int, int] = {}
+
+    def register(self, fd: int, event: int) -> None:
+        self._events[fd] = event
+
+    def unregister(self, fd: int) -> None:
+        del self._events[fd]
+
+    def poll(self, timeout: float) -> list[tuple[int, int]]:
+        reading, writing = ([fd for fd, e in self._events.items() if e == event] for event in (_READABLE, _WRITABLE))
+        # Windows reports a failed connection as an exceptional condition.
+        return [(fd, 0) for ready in select.select(reading, writing, writing, timeout) for fd in ready]
+
+    def close(self) -> None:
+        self._events.clear()
+
+
+_Poller: Callable[[], Any] = getattr(select, "epoll", _PortablePoller)
 
 
 class Multiplexer:
     """Make it before opening many connections: `select` can wait only on the first 1024 descriptors."""
 
     def __init__(self) -> None:
-        self._selector = selectors.DefaultSelector()
+        self._poller = _Poller()
+        self._watches: dict[int, Watch] = {}
         self._jobs: deque[Callable[[], None]] = deque()
         self._tasks = 0
         # The tasks that wait for each deadline, as an ordered set, and those deadlines as a heap. Many tasks share one.
@@ -41,7 +66,7 @@ class Multiplexer:
         self._filled: deque[Inbox[Any]] = deque()
         self._wake_up, self._woken = socket.socketpair()
         self._wake_up.setblocking(False)
-        self._selector.register(self._woken, selectors.EVENT_READ)
+        self._poller.register(self._woken.fileno(), _READABLE)
 
     def spawn(self, job: Callable[[], None]) -> None:
         """Call it before `run`, or from a task."""
@@ -49,13 +74,14 @@ class Multiplexer:
 
     def run(self) -> None:
         """Until every job has ended. An exception that a job lets out ends them all."""
-        with self._selector, self._wake_up, self._woken:
+        with closing(self._poller), self._wake_up, self._woken:
             while self._start_jobs():
                 ready = self._select()
                 now = monotonic()  # a reply that has come by now is in time, however long the others take
-                for key, _ in ready:
-                    if (watch := key.data) is None:
-                        self._woken.recv(4096)
+                for fd, _ in ready:
+                    if (watch := self._watches.get(fd)) is None:
+                        if fd == self._woken.fileno():
+                            self._woken.recv(4096)
                     elif watch.task:
                         watch.task.switch(True)
                     else:  # bytes that nobody waits for would wake the thread again and again
@@ -66,6 +92,8 @@ class Multiplexer:
                 while self._deadlines and self._deadlines[0] <= now:
                     for task in list(self._sleepers.pop(heappop(self._deadlines))):
                         task.switch(False)
+            for watch in list(self._watches.values()):
+                watch.forget()
 
     def _start_jobs(self) -> int:
         while self._jobs:
@@ -73,16 +101,18 @@ class Multiplexer:
             _Task(self).switch(self._jobs.popleft())
         return self._tasks
 
-    def _select(self) -> list[tuple[selectors.SelectorKey, int]]:
+    def _select(self) -> list[tuple[int, int]]:
         while not self._sleepers[self._deadlines[0]]:
             del self._sleepers[heappop(self._deadlines)]
         left = min(self._deadlines[0] - monotonic(), _LONGEST_WAIT)
-        if left <= 0 or sys.platform != "linux":
-            return self._selector.select(left)
-        if left > 2 * _EPOLL_STEP:
-            return self._selector.select(left - 2 * _EPOLL_STEP)
-        # The last stretch is timed by `select`, which is exact to a microsecond.
-        return self._selector.select(0) if select.select([self._selector], [], [], left)[0] else []
+        ready: list[tuple[int, int]]
+        if left <= 0 or isinstance(self._poller, _PortablePoller):
+            ready = self._poller.poll(max(left, 0))
+        elif left > 2 * _EPOLL_STEP:
+            ready = self._poller.poll(left - 2 * _EPOLL_STEP)
+        else:  # the last stretch is timed by `select`, which is exact to a microsecond
+            ready = self._poller.poll(0) if select.select([self._poller], [], [], left)[0] else []
+        return ready
 
 
 class _Task(greenlet):
@@ -154,7 +184,7 @@ class Watch:
         if type(task := getcurrent()) is not _Task:
             return bool(self._poll(max(deadline - monotonic(), 0) * 1000))
         if self._multiplexer is not task.multiplexer:
-            self._register(task.multiplexer, selectors.EVENT_READ)
+            self._register(task.multiplexer, _READABLE)
         self.task = task
         ready = task.suspend((deadline // _EPOLL_STEP + 1) * _EPOLL_STEP)  # so that the waits of a burst share one
         self.task = None
@@ -162,10 +192,10 @@ class Watch:
 
     def writable(self, deadline: float) -> bool:
         if type(task := getcurrent()) is not _Task:
-            with selectors.DefaultSelector() as selector:
-                selector.register(self._fd, selectors.EVENT_WRITE)
-                return bool(selector.select(deadline - monotonic()))
-        self._register(task.multiplexer, selectors.EVENT_WRITE)
+            with closing(_Poller()) as poller:
+                poller.register(self._fd, _WRITABLE)
+                return bool(poller.poll(max(deadline - monotonic(), 0)))
+        self._register(task.multiplexer, _WRITABLE)
         self.task = task
         ready = task.suspend(deadline)
         self.task = None
@@ -174,13 +204,14 @@ class Watch:
 
     def forget(self) -> None:
         multiplexer, self._multiplexer = self._multiplexer, None
-        if multiplexer and multiplexer._selector.get_map():  # which is None once it has ended
-            multiplexer._selector.unregister(self._fd)
+        if multiplexer:
+            del multiplexer._watches[self._fd]
+            multiplexer._poller.unregister(self._fd)
 
     def _register(self, multiplexer: Multiplexer, event: int) -> None:
         self.forget()
-        multiplexer._selector.register(self._fd, event, self)
-        self._multiplexer = multiplexer
+        multiplexer._poller.register(self._fd, event)
+        self._multiplexer, multiplexer._watches[self._fd] = multiplexer, self
 
 
 class Inbox(Generic[Item]):

@@ -8,7 +8,7 @@ from time import monotonic
 
 import pytest
 
-from loopwright_bridge import LinkDown
+from loopwright_bridge import LinkDown, waiting
 from loopwright_bridge.tcp_stream import TcpStream
 from loopwright_bridge.waiting import Inbox, Multiplexer, aside, sleep_until
 
@@ -19,6 +19,11 @@ def run(*jobs):
         multiplexer.spawn(job)
     multiplexer.run()
     return multiplexer
+
+
+@pytest.fixture(autouse=True, params=[waiting._Poller, waiting._PortablePoller], ids=["native", "portable"])
+def poller(request, monkeypatch):
+    monkeypatch.setattr(waiting, "_Poller", request.param)
 
 
 @pytest.fixture

@@ -12,6 +12,7 @@ from loopwright.engine.messages import Ended, Report
 from loopwright.engine.pacer import Reply
 
 TIMING_EVERY = 5  # reports; the histograms are the bulk of a small report
+TIMINGS_A_REPORT = 20  # on average; with hundreds of lines they are sent less often
 
 Item = TypeVar("Item")
 
@@ -38,9 +39,10 @@ class Reporter(threading.Thread):
         self._orders.put(ended)
 
     def run(self) -> None:
+        timing_every = max(TIMING_EVERY, len(self._engine.scanners) // TIMINGS_A_REPORT)
         try:
             while (ended := self._orders.get()) is None:
-                self._send(self._gather(with_timing=self._reported % TIMING_EVERY == 0))
+                self._send(self._gather(with_timing=self._reported % timing_every == 0))
             self._send(self._gather(with_timing=True))
             self._send(ended)
         except OSError:

@@ -20,7 +20,7 @@ class Histogram:
             self.worst = nanoseconds
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
-        """Several times quicker than the default, and each line's are pickled twice a second."""
+        """Several times quicker than the default, and each line's are pickled again and again."""
         return Histogram, (self.counts, self.worst)
 
     def quantile(self, share: float) -> float:
