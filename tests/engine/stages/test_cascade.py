@@ -238,3 +238,23 @@ def test_an_outer_loop_goes_on_after_a_trip_that_its_inner_loop_only_held_throug
     bench.change(acknowledge=True)
     bench.run(2)
     assert bench.loop.state is State.TRACKING and not bench.loop.status.alarms
+
+
+def test_a_safe_setpoint_is_confirmed_when_the_inner_loop_has_acted_on_it_and_no_sooner():
+    bench = Cascade(sample_time=0.5, interlock=INTERLOCK, inner={"sample_time": 4.0, "gains": {"kp": 0.1, "ti": 90.0}})
+    assert not tripped(bench).loop.status.confirmed
+    bench.run(4)
+    (event,) = bench.events("output")
+    assert (event.time, event.source, event.status.applied) == (8, "oven", 10) and bench.output > 0
+    assert not bench.events("alarm")
+
+
+@pytest.mark.parametrize(("safe", "setpoint"), [(10, 10), ("hold", 40)])
+def test_an_inner_loop_that_starts_again_under_a_tripped_outer_loop_keeps_the_setpoint_it_was_left(safe, setpoint):
+    bench = tripped(Cascade(interlock=INTERLOCK, output={"safe": safe}))
+    for reading, seconds in ((500.0, 2), (77.0, 1)):
+        bench.plc.values["input", 2] = reading
+        bench.run(seconds)
+    bench.change("flow", acknowledge=True)
+    bench.run(1)
+    assert bench.inner.state is State.AUTO and bench.inner.setpoint == setpoint

@@ -8,7 +8,7 @@ import pytest
 
 from loopwright.engine.messages import State
 from loopwright.engine.spec import Cause, Mode
-from support.bench import OUTPUT, PV, Bench, oven, oven_process, point
+from support.bench import OUTPUT, PV, Bench, config, oven, oven_process, point
 
 COIL, LOAD = ("coil", 0), ("input", 2)
 PULSES = {"table": "coil", "type": None, "period": 20.0}
@@ -201,3 +201,24 @@ def test_a_slow_valve_with_a_position_settles(speed, kp, setpoint):
     bench.run(2)
     bench.change(setpoint=setpoint)
     assert bench.run(2500)[-500:] == pytest.approx([setpoint] * 500, abs=0.1)
+
+
+@pytest.mark.parametrize(("safe", "coil"), [(0, 0), (100, 1)])
+def test_a_switch_that_cannot_be_read_is_sought_with_its_safe_state_and_never_taken_over_as_found(safe, coil):
+    bench = Bench(
+        data=config({"oven": oven(gains=None, pv={"link": "io"}, output=PULSES | {"safe": safe})}, ["plc", "io"])
+    )
+    bench.links["io"].values[PV], bench.plc.values[COIL] = 140.0, lambda: 1 / 0
+    bench.run(10)
+    assert set(bench.plc.writes(COIL)) == {coil} and bench.loop.output == safe
+
+
+def test_a_loop_that_has_been_acknowledged_reads_a_held_output_back_again():
+    bench = Bench(oven(gains=None, output={"safe": "hold"}), drive=lambda _: 40.0)
+    for reading in (140.0, 300.0, 140.0):
+        bench.plc.values[PV] = reading
+        bench.run(3)
+    bench.plc.values[OUTPUT] = 12.0
+    bench.change(acknowledge=True)
+    bench.run(2)
+    assert bench.plc.writes(since=9) == [12, 12]

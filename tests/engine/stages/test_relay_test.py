@@ -52,8 +52,8 @@ def told(bench):
 
 
 def test_it_is_given_the_order_and_the_limits_of_the_loop():
-    _, relay = start(steady(sample_time=0.5), setpoint=150.0, timeout=99.0)
-    limits = {"output_limits": (0, 100), "pv_limits": (5, 250)}
+    _, relay = start(steady(sample_time=0.5, setpoint_ramp=2.0), setpoint=150.0, timeout=99.0, sign=-1)
+    limits = {"output_limits": (0, 100), "pv_limits": (5, 250), "setpoint_ramp": 2, "sign": -1}
     assert relay.settings.items() >= {"dt": 0.5, "output": 40, "amplitude": 10, "setpoint": 150, "timeout": 99}.items()
     assert relay.settings.items() >= limits.items()
 

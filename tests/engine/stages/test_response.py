@@ -1,6 +1,7 @@
 """No-response trips on the dead, and not on the slow."""
 
 import math
+import random
 from itertools import count
 
 import pytest
@@ -215,3 +216,17 @@ def test_an_outer_loop_trips_on_its_own_dead_sensor_whatever_its_inner_loop_is_t
     bench.supply, bench.plc.values[PV] = 0.5, 120.0
     bench.run_until(lambda: bench.loop.trip, 200)
     assert bench.loop.trip.cause is Cause.NO_RESPONSE
+
+
+def test_noise_does_not_pass_for_a_response():
+    bench, noise = saturated(100.0), random.Random(0)
+    bench.plc.values[PV] = lambda: noise.gauss(100, 1)
+    bench.run_until(lambda: bench.loop.trip, 170)
+    assert bench.loop.trip.cause is Cause.NO_RESPONSE
+
+
+def test_an_inner_loop_whose_pv_has_risen_is_healthy_while_a_cold_charge_pulls_the_outer_pv_down():
+    bench = Reactor()
+    bench.process.load = -70
+    bench.run(700)
+    assert bench.plc.writes().count(100) > 4 * 80 and not bench.events("trip")

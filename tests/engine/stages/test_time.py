@@ -103,3 +103,14 @@ def test_a_pause_of_the_whole_computer_and_one_lost_exchange_do_not_trip_the_loo
     bench.plc.state = "up"
     bench.run(10)
     assert bench.loop.state is State.AUTO
+
+
+@pytest.mark.parametrize("dt", [0.25, 2.0])
+def test_speeds_are_per_second_and_the_way_into_auto_is_twenty_samples_at_any_sample_time(dt):
+    ramped = steady(sample_time=dt, setpoint_ramp=2.0, output={"rate_limit": 0.5})
+    ramped.change(setpoint=200.0)
+    ramped.run(8)
+    assert (ramped.engine.samples[-1][3], ramped.output) == (156, 44)
+    started = steady(sample_time=dt, setpoint=160.0, gains={"kp": 0.1, "ti": 900.0})
+    started.run(50)
+    assert [sample[3] for sample in started.engine.samples][18:22] == pytest.approx([158, 159, 160, 160])
