@@ -315,3 +315,29 @@ def test_the_derivative_starts_afresh_after_a_gap_but_not_after_one_missed_sampl
         pid.miss(gap) if gap else pid.miss()
     pid.step(0, 1)
     assert bool(pid.d) is derivative
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_at_a_limit_the_integral_goes_only_as_far_as_the_limit_with_every_term_counted(sign):
+    pid = PID(Gains(kp=2, ti=0.5, td=0.5, n=1), 1, (-100, 100), output=0)
+    run(pid, [(0, 0, 0), (0, -20 * sign, 15 * sign)])
+    assert pid.output == sign * 100 and 0 < sign * pid.i < 40
+    assert pid.p + pid.i + pid.d + 15 * sign == pytest.approx(sign * 100)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_limit_that_the_proportional_term_reaches_alone_leaves_the_integral_as_it_was(sign):
+    pid = PID(Gains(kp=2, ti=10), 1, (-100, 100), output=30)
+    run(pid, [(0, 0, 0)] + [(0, -500 * sign, -200 * sign)] * 5)
+    assert (pid.output, pid.i) == (sign * 100, 30)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_feedforward_that_has_left_the_limit_does_not_count_against_the_integral(sign):
+    pid = PID(Gains(kp=2, ti=1e6), 1, (-100, 100), output=90 * sign)
+    run(pid, [(0, 0, 0), (0, 40 * sign, 60 * sign), (0, -40 * sign, 0)])
+    assert (pid.output, pid.i) == pytest.approx((sign * 100, sign * 90), abs=1e-3)
+
+
+def test_an_applied_output_that_is_no_number_does_not_stop_control():
+    assert run(PID(Gains(kp=2, ti=1e9), DT, output=30), [(50, 50), (50, 45, 0, NAN)]) == pytest.approx([30, 40])

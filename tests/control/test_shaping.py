@@ -79,3 +79,13 @@ def test_a_forced_switch_and_an_interruption_begin_a_period_with_nothing_carried
     forced.force(False, 1)
     interrupted.interrupt()
     assert pattern(forced, [0.4] * 5, 1) + pattern(interrupted, [0.4] * 5, 6) == "." * 10
+
+
+def test_a_switch_starts_off_and_may_go_on_at_once():
+    assert pattern(TimeProportioner(6, 2, 3), [0.0] + [1.0] * 7) == "......##"
+    assert pattern(TimeProportioner(6, 0, 0), [1.0, 0.0, 0.0]) == "#.."
+
+
+def test_small_gaps_in_one_direction_are_not_taken_for_noise():
+    limiter = RateLimiter(0.01)
+    assert {limiter.step(0, 0.1, 1) and limiter.blocked for _ in range(100)} == {1}

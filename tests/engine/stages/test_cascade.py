@@ -7,6 +7,7 @@ import pytest
 from loopwright import Gains
 from loopwright.engine.messages import StartTune, State
 from loopwright.engine.spec import Cause, Mode
+from loopwright.engine.stages.feedback import Blocker
 from loopwright.errors import JobError
 from support.bench import OUTPUT, PV, Bench, config, oven, point
 from support.cascade import Cascade
@@ -258,3 +259,16 @@ def test_an_inner_loop_that_starts_again_under_a_tripped_outer_loop_keeps_the_se
     bench.change("flow", acknowledge=True)
     bench.run(1)
     assert bench.inner.state is State.AUTO and bench.inner.setpoint == setpoint
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_an_inner_ramp_blocks_the_outer_loop_only_until_it_has_arrived(sign):
+    bench = Cascade(restart="manual", inner={"setpoint_ramp": 1.0})
+    bench.run(2)
+    bench.change(output=40.0 + 3.2 * sign)
+    bench.run(1)
+    feedback = bench.loop.output_stage.feedback
+    assert (feedback.blocked, feedback.blocker, feedback.reached) == (sign, Blocker.DELAY, 40 + 0.5 * sign)
+    bench.change(output=40.0 + sign)
+    bench.run(2)
+    assert not feedback.blocked

@@ -123,7 +123,8 @@ def test_a_trip_from_an_earlier_run_keeps_the_output_safe_from_the_first_write()
     def latched(spec):
         return replace(spec, loops={"oven": replace(spec.loops["oven"], trip=Trip(Cause.INTERLOCK, "earlier"))})
 
-    assert set(running(adjust=latched).plc.writes()) == {0}
+    bench = running(adjust=latched)
+    assert set(bench.plc.writes()) == {0} and bench.loop.trip.text == "earlier"
 
 
 def test_hold_writes_nothing_after_a_trip():
@@ -268,3 +269,37 @@ def test_acknowledging_an_outer_loop_does_not_bump_the_inner_one():
     bench.plc.values[PV] = 140.0
     bench.run(1)
     assert bench.loop.state is State.AUTO and (bench.output, bench.inner.setpoint) == (before, 10)
+
+
+@pytest.mark.parametrize(("pv", "output"), [(5.0, 100), (250.0, 0)])
+def test_a_pv_at_its_limit_is_a_good_reading(pv, output):
+    bench = running()
+    feed(bench, 900.0, *[pv] * 10)
+    assert bench.output == output and not bench.loop.trip
+
+
+@pytest.mark.parametrize("before", [[], [900.0] + [140.0] * 4])
+def test_it_takes_the_whole_debounce_to_trip_at_the_start_and_after_a_forgiven_spike(before):
+    bench = Bench()
+    feed(bench, *before, 900.0, 900.0)
+    assert not bench.loop.trip
+    feed(bench, 900.0)
+    assert bench.loop.trip
+
+
+def test_a_trip_cannot_be_acknowledged_while_the_output_is_refused():
+    bench = running()
+    bench.plc.refused.add(OUTPUT)
+    bench.run(10)
+    with pytest.raises(JobError, match="the trip stays, because the output could not be written"):
+        bench.change(acknowledge=True)
+    assert bench.loop.trip.cause is Cause.LINK
+
+
+def test_a_line_that_stops_is_the_links_fault_whatever_was_wrong_before():
+    bench = Bench(data=config({"oven": oven(pv=point(0, "input", "io"))}, ["plc", "io"]))
+    bench.links["io"].values[PV] = iter([math.nan, 140.0, 140.0]).__next__
+    bench.run(3)
+    for second in range(3, 10):
+        bench.engine.scanners["plc"].scan(second * 10**9)
+    assert bench.loop.trip.cause is Cause.LINK

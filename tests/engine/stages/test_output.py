@@ -8,6 +8,7 @@ import pytest
 
 from loopwright.engine.messages import State
 from loopwright.engine.spec import Cause, Mode
+from loopwright.engine.stages.feedback import Blocker
 from support.bench import OUTPUT, PV, Bench, config, oven, oven_process, point
 
 COIL, LOAD = ("coil", 0), ("input", 2)
@@ -222,3 +223,40 @@ def test_a_loop_that_has_been_acknowledged_reads_a_held_output_back_again():
     bench.change(acknowledge=True)
     bench.run(2)
     assert bench.plc.writes(since=9) == [12, 12]
+
+
+@pytest.mark.parametrize(
+    ("changes", "output", "fault", "expected"),
+    [
+        ({}, 40.5, "silent", (1, Blocker.DELAY, 40)),
+        ({}, 39.5, "silent", (-1, Blocker.DELAY, 40)),
+        ({}, 40.0, "silent", None),
+        ({"output": {"type": "int16"}}, 50.3, "up", None),
+        ({"output": {"rate_limit": 2.0}}, 10.0, "up", (-1, Blocker.DELAY, 38)),
+        ({}, 100.0, "up", (1, Blocker.LIMIT, 100)),
+        ({}, 0.0, "up", (-1, Blocker.SAFE_LIMIT, 0)),
+        ({"position": point(2, "input", tolerance=0.25)}, 40.5, "up", (1, Blocker.POSITION, 40.25)),
+        ({"position": point(2, "input", tolerance=0.25)}, 40.25, "up", None),
+        ({"position": point(2, "input")}, 30.0, "silent", (-1, Blocker.POSITION, 35)),
+    ],
+)
+def test_the_feedback_says_which_way_the_output_is_blocked_by_what_and_where(changes, output, fault, expected):
+    bench = Bench(oven(gains=None, **changes))
+    bench.plc.values[LOAD] = 40.0
+    bench.run(1)
+    bench.change(output=output)
+    bench.plc.state = fault
+    bench.run(1)
+    feedback = bench.loop.output_stage.feedback
+    assert ((feedback.blocked, feedback.blocker, feedback.reached) if feedback.blocked else None) == expected
+
+
+def test_a_loop_in_manual_shows_a_new_setpoint_at_once_and_one_that_has_read_nothing_shows_no_output():
+    bench = Bench(oven(setpoint_ramp=0.1))
+    status = bench.loop.status
+    assert math.isnan(status.output) and math.isnan(status.applied) and status.confirmed is False
+    bench.run(2)
+    bench.change(mode=Mode.MANUAL)
+    bench.change(setpoint=170.0)
+    bench.run(1)
+    assert bench.engine.samples[-1][3] == 170

@@ -53,6 +53,7 @@ def test_new_gains_bring_their_own_window():
     ("changes", "start", "needed"),
     [
         ({}, 70.0, 100 / 1.5 * 0.02),
+        ({"output": {"limits": [25, 100], "safe": 25}}, 70.0, 75 / 1.5 * 0.02),
         ({"gains": {"kp": 40.0}}, 10.0, 1.3),
         ({"gains": {"kp": -1.5}}, 210.0, -100 / 1.5 * 0.02),
         ({"gains": {"kp": -40.0}}, 240.0, -1.0),
@@ -230,3 +231,29 @@ def test_an_inner_loop_whose_pv_has_risen_is_healthy_while_a_cold_charge_pulls_t
     bench.process.load = -70
     bench.run(700)
     assert bench.plc.writes().count(100) > 4 * 80 and not bench.events("trip")
+
+
+@pytest.mark.parametrize(("way", "safe"), [(1, 0), (-1, 100)])
+@pytest.mark.parametrize("towards_safe", [False, True])
+def test_a_valve_that_is_stuck_short_of_a_limit_trips_unless_the_loop_is_heading_for_its_safe_value(
+    way, safe, towards_safe
+):
+    bench = valve(40.0, output={"safe": safe}, gains={"kp": 0.5})
+    bench.change(setpoint=140.0 + 20 * (-way if towards_safe else way))
+    bench.run(300)
+    assert bool(bench.loop.trip) is not towards_safe and 0 < bench.engine.samples[160][4] < 100
+
+
+def test_a_sensor_that_is_stuck_just_short_of_the_setpoint_trips_in_the_usual_time():
+    bench = saturated(100.0)
+    bench.change(setpoint=100.1, mode=Mode.MANUAL, output=100.0)
+    bench.run(1)
+    bench.change(mode=Mode.AUTO)
+    assert bench.run_until(lambda: bench.loop.trip, 200) == 161
+
+
+def test_a_valve_is_not_watched_before_anything_has_been_applied():
+    bench = Bench(oven(position=point(2, "input"), output={"safe": "hold"}), drive=lambda _: 40.0)
+    bench.plc.values.update({PV: None, OUTPUT: None})
+    bench.run(200)
+    assert [alarm.cause for alarm in bench.loop.status.alarms] == [Cause.WAITING]
