@@ -30,7 +30,7 @@ class Transaction:
 class TcpTransport:
     """`exchange` is `send`, `listen` and `conclude`. A `Gateway` uses those three to keep several requests open."""
 
-    __slots__ = ("_buffer", "_pacing", "_pauses", "_silence", "_stream", "_transaction", "aside")
+    __slots__ = ("_buffer", "_pacing", "_pauses", "_silence", "_stream", "_transaction", "_unfinished", "aside")
 
     max_gap = 125  # a round trip costs more than any number of registers
 
@@ -40,6 +40,7 @@ class TcpTransport:
         self._silence = Silence()
         self._transaction = 0
         self._buffer = b""  # outlives a time-out, so that a reply split across one does not cost the next request
+        self._unfinished = b""  # the buffer at the last time-out
         self.aside: dict[int, Transaction] = {}  # by number: those that are open while another is listened for
 
     def __str__(self) -> str:
@@ -51,7 +52,7 @@ class TcpTransport:
     def close(self) -> None:
         self._stream.close()
         self._silence.reset()
-        self._buffer = b""
+        self._buffer = self._unfinished = b""
         self.aside.clear()
 
     def exchange(self, device: int, request: Request, timeout: float) -> bytes:
@@ -112,6 +113,10 @@ class TcpTransport:
             f"device {transaction.device} at {self} did not answer {transaction.request} within "
             f"{transaction.timeout:g} s (sent {show(transaction.sent)}"
         )
+        unfinished, self._unfinished = self._unfinished, self._buffer
+        if transaction.heard and unfinished and self._buffer.startswith(unfinished):
+            # A damaged length would have up to 255 bytes of later replies taken for the rest of its frame.
+            return LinkDown(f"{message}); a frame that began before it has still not ended ({show(self._buffer)})")
         if transaction.heard:
             self._silence.reset()
             return LinkError(f"{message}, received only {show(transaction.heard)})")

@@ -285,6 +285,13 @@ def test_tcp_drops_a_connection_whose_framing_is_lost(monkeypatch, stranger):
     assert link.read([A]) == [111]
 
 
+def test_tcp_drops_a_connection_on_which_a_damaged_length_swallows_the_next_reply(monkeypatch):
+    line = make("tcp", monkeypatch)
+    line.faults.append(lambda _, reply: [(0.01, reply[:5] + b"\xf0" + reply[6:])])
+    link = line.link()
+    assert [type(fails(link.read, [A])) for _ in range(2)] == [LinkError, LinkDown]
+
+
 def test_rtu_takes_no_reply_with_any_bit_flipped(rtu):
     link = rtu.link()
     for bit in range(7 * 8):
