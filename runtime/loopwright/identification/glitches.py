@@ -37,10 +37,17 @@ def without_glitches(recording: Recording, expected: Floats, delay: float) -> Re
     bad = bad[np.cumsum(new) - 1]
     if not bad.any() or bad.mean() > _MOST:
         return recording
-    cleaned, first = recording.pv.copy(), recording.time[rows[np.argmax(bad)]]
+    cleaned = recording.pv.copy()
     cleaned[rows[bad]] = np.nan
-    note = f"left out {counted(bad.sum(), 'reading')} where the PV jumps and comes back (first at {first:.10g} s)"
-    return replace(recording, pv=cleaned, notes=(*recording.notes, note))
+    return replace(recording, pv=cleaned)
+
+
+def with_note(cleaned: Recording, recording: Recording) -> Recording:
+    if not len(gone := np.flatnonzero(np.isnan(cleaned.pv) & ~np.isnan(recording.pv))):
+        return cleaned
+    first = recording.time[gone[0]]
+    note = f"left out {counted(len(gone), 'reading')} where the PV jumps and comes back (first at {first:.10g} s)"
+    return replace(cleaned, notes=(*cleaned.notes, note))
 
 
 def _glitches(pv: Floats, rest: Floats, quantum: float) -> NDArray[np.bool_]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from loopwright.identification.check import check_gains, check_sign, checked, disagreement
 from loopwright.identification.estimation import Estimation
-from loopwright.identification.glitches import without_glitches
+from loopwright.identification.glitches import with_note, without_glitches
 from loopwright.identification.limits import check_limits
 from loopwright.identification.plain import plain_fit
 from loopwright.identification.sampling import Samples, even_samples, usual_interval
@@ -23,6 +23,7 @@ from loopwright.tuning.fit.estimate import MOST_POINTS
 from loopwright.tuning.models.plant import FOPTD, Conditions, Trace
 from loopwright.tuning.rules.catalogue import Options
 
+_LOOKS = 2  # a large glitch bends the first plain fit, and so hides a part of itself
 _ROUGH = 0.3  # of the PV's variance, which the plain fit may leave
 _PART = 0.95  # of the recording: a fit to less is to a stretch of it
 _MOST_DRAWN = 20_000  # rows; a chart has fewer pixels
@@ -137,8 +138,11 @@ def _full_rate(recording: Recording) -> Samples:
 
 def _first_look(recording: Recording) -> tuple[Recording, FOPTD | None]:
     """The recording without its glitches, and the plain fit if that is close enough to show the pace of the process."""
-    samples = _full_rate(recording)
-    plain = plain_fit(samples, known_start(samples))
-    expected = np.interp(recording.time, samples.time, plain.pv)
-    cleaned = without_glitches(recording, expected, plain.foptd.delay / samples.dt)
-    return cleaned, plain.foptd if plain.error < _ROUGH * np.nanvar(samples.pv) else None
+    cleaned = recording
+    for _ in range(_LOOKS):
+        before, samples = cleaned, _full_rate(cleaned)
+        plain = plain_fit(samples, known_start(samples))
+        expected = np.interp(recording.time, samples.time, plain.pv)
+        if (cleaned := without_glitches(before, expected, plain.foptd.delay / samples.dt)) is before:
+            break
+    return with_note(cleaned, recording), plain.foptd if plain.error < _ROUGH * np.nanvar(samples.pv) else None

@@ -20,10 +20,9 @@ from loopwright.tuning.design.wording import figure
 
 _LEVELS = 20  # an output with fewer was set by hand, and any curve in the process would pass for a limit
 _SHARES = (0.1, 0.3, 0.6, 1.0)  # of the way from the output's median to each extreme, where a limit is first tried
-_SEEDS = 3  # of those, the best that are refined
 _MISFIT = 1.25  # times the variance of the white noise: a plain fit that misses by less needs no excuse
 _LIKELY = 0.8  # of the plain fit's error: limits that leave less are worth a whole fit
-_EXPLAINED = 0.6  # of the error of the whole fit without them, below which they are believed
+_EXPLAINED = 0.8  # of the error of the whole fit without them, below which they are believed
 _DISTORTED = 1.3  # no gains are given if the limits change the PV's slope or the ultimate gain by this factor
 _PERCENT = 101.0  # an output in % that goes beyond this, either way, is past any limit
 _REACHED = 0.03  # of the output's range: a limit nearer to its extreme than this changes nothing
@@ -88,7 +87,10 @@ def _likeliest(found: Estimation) -> tuple[float, float] | None:
 
     tried = (np.array([low * lowest, high * highest]) for low, high in product(_SHARES, _SHARES))
     seeds = [np.append(shape, limits) for limits in tried for shape in trial.seeds(moves(limits))]
-    best = min(map(refined, sorted(seeds, key=error)[:_SEEDS]), key=error, default=None)
+    # The grid of lags is too coarse to rank the limits, so the best seed at each level of each is refined.
+    seeds.sort(key=error, reverse=True)
+    chosen = {(end, seed[end]): tuple(seed) for seed in seeds for end in (2, 3)}.values()
+    best = min((refined(np.array(seed)) for seed in dict.fromkeys(chosen)), key=error, default=None)
     if best is None or not best[2] < best[3] or error(best) > _LIKELY * found.plain.error:
         return None
     low = float(middle + span * best[2]) if best[2] > lowest + _REACHED else -math.inf

@@ -89,6 +89,8 @@ def _cold_start(samples: Samples, free: Fit, moves: NDArray[np.intp]) -> Estimat
     cold = estimation(samples, 0.0, at_rest=True)
     if not (_explains(cold) and cold.fit.model.gain * free.model.gain > 0):
         return None
+    if cold.foptd.delay > _BLIND_DELAYS * (to_foptd(free.model, samples.dt).delay + samples.dt):
+        return None  # the supposed step at the first row has taken the place of a real move
     if _error(samples, cold.fit) < _AS_CLOSE * _error(samples, free):
         return cold
     hold = samples.dt * np.diff(moves, append=len(samples.pv)).max()
