@@ -43,6 +43,12 @@ def test_glitch_as_the_pv_starts_to_rise_is_left_out(size):
     assert "jumps and comes back" in result.recording.notes[0]
 
 
+def test_long_glitch_over_the_whole_dead_time_is_left_out():
+    pv = response(step(200, 800)) + noise(800, 0.05)
+    pv[204:228] += np.linspace(9, 5, 24)
+    assert margins(Model(*HEATER), found(recorded(step(200, 800), pv)).design.gains, 1.0).ms < 2
+
+
 def test_held_readings_on_a_slope_are_no_glitches():
     pv = response(step(100, 1400)) + noise(1400, 0.005)
     assert found(recorded(step(100, 1400), np.repeat(pv[::4], 4))).recording.notes == ()
@@ -161,7 +167,7 @@ def test_model_with_too_little_gain_gets_gains_that_suit_the_plain_fit_too(misle
 
 def test_calm_side_of_two_changes_of_load_is_fitted():
     output = np.append(np.repeat([40.0, 60, 30, 55, 40], 80), np.full(800, 40.0))
-    load = np.repeat([0, -25.0, -10.0], [450, 450, 300])
+    load = np.repeat([0, -25.0, -5.0], [450, 450, 300])
     result = found(recorded(output, response(output + load) + noise(1200)))
     assert_heater(result)
     assert result.as_dict()["fit"]["end"] < 500

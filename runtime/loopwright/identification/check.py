@@ -105,7 +105,8 @@ def check_sign(check: Check) -> list[str]:
     close, fit = check.plain.error < _CLOSE * check.variance, check.found.fit
     # A disturbance can pass for the slow part of an inverse response, which then decides the sign.
     inverse = fit.model.num[0] * fit.model.num[-1] < 0
-    if check.opposed and (rival or ((telling or inverse) and check.error > _NEEDLESS * check.plain.error)):
+    outdone = check.error < _NEEDLESS * check.plain.error and (inverse or not close)
+    if check.opposed and (rival or ((telling or inverse) and not outdone)):
         # The plain fit can take a change of load for a late response, but then it misses the true one.
         if close or not fit.rmse**2 < _NEEDLESS * check.plain.error < check.error:
             raise TuningError(f"no valid model: two fits disagree on the sign of the gain. {_both(check)}. {_REMEDY}")

@@ -20,19 +20,22 @@ _COARSER = 4  # each further look is at means of this many times more readings
 _MOST = 0.1  # of the readings; what happens more often is the process or its noise
 
 
-def without_glitches(recording: Recording, expected: Floats, delay: float) -> Recording:
-    """`expected` is a rough model's PV at each row, and `delay` its dead time in readings, which a glitch is within."""
+def without_glitches(recording: Recording, expected: Floats, delay: float, again: bool) -> Recording:
+    """`expected` is a rough model's PV at each row, and `delay` its dead time in readings, which a glitch is within.
+
+    `again` is for a second look, in which the gaps that the first left on a slope must not pass for jumps.
+    """
     rows = np.flatnonzero(~np.isnan(recording.pv))
     new = np.diff(recording.pv[rows], prepend=np.nan) != 0  # the repeats of a held reading would look like a saw
     pv, rest = recording.pv[rows[new]], (recording.pv - expected)[rows[new]]
     if len(pv) < _WINDOW:
         return recording
     quantum, delay = float(np.abs(np.diff(pv)).min()), delay * float(new.mean())
-    bad, size = _glitches(pv, rest, quantum), _COARSER
+    bad, size = _glitches(pv, rest, quantum, again), _COARSER
     while size * _WINDOW < 2 * delay:
         whole = len(pv) // size * size
         mean_pv, mean_rest = (series[:whole].reshape(-1, size).mean(axis=1) for series in (pv, rest))
-        bad[:whole] |= np.repeat(_glitches(mean_pv, mean_rest, quantum), size)
+        bad[:whole] |= np.repeat(_glitches(mean_pv, mean_rest, quantum, again), size)
         size *= _COARSER
     bad = bad[np.cumsum(new) - 1]
     if not bad.any() or bad.mean() > _MOST:
@@ -50,7 +53,7 @@ def with_note(cleaned: Recording, recording: Recording) -> Recording:
     return replace(cleaned, notes=(*cleaned.notes, note))
 
 
-def _glitches(pv: Floats, rest: Floats, quantum: float) -> NDArray[np.bool_]:
+def _glitches(pv: Floats, rest: Floats, quantum: float, again: bool) -> NDArray[np.bool_]:
     """A median follows any PV that only rises or only falls, so a step that the rough model misses is no glitch."""
     off = rest - median_filter(rest, _WINDOW, mode="constant", cval=float(np.median(rest)))
     pv_off = pv - median_filter(pv, _WINDOW, mode="mirror")
@@ -64,7 +67,7 @@ def _glitches(pv: Floats, rest: Floats, quantum: float) -> NDArray[np.bool_]:
         for run in _runs(beyond & (side * pv_off > 0), peaks & (side * pv_off > _SKIRT * noise)):
             bad[run] |= jumps[run.start : run.stop + 1].max() > max(_ABRUPT * np.abs(off[run]).max(), _PEAK * noise)
         # On a steep slope a burst need not turn the PV round, but it still begins and ends with a jump.
-        for run in _runs(beyond, peaks):
+        for run in [] if again else _runs(beyond, peaks):
             ends = min(jumps[run.start], jumps[run.stop])
             bad[run] |= run.stop - run.start <= _BURST and ends > max(_ENDS * np.abs(off[run]).max(), _SKIRT * noise)
     return bad

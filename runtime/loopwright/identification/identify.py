@@ -23,7 +23,6 @@ from loopwright.tuning.fit.estimate import MOST_POINTS
 from loopwright.tuning.models.plant import FOPTD, Conditions, Trace
 from loopwright.tuning.rules.catalogue import Options
 
-_LOOKS = 2  # a large glitch bends the first plain fit, and so hides a part of itself
 _ROUGH = 0.3  # of the PV's variance, which the plain fit may leave
 _PART = 0.95  # of the recording: a fit to less is to a stretch of it
 _MOST_DRAWN = 20_000  # rows; a chart has fewer pixels
@@ -139,10 +138,10 @@ def _full_rate(recording: Recording) -> Samples:
 def _first_look(recording: Recording) -> tuple[Recording, FOPTD | None]:
     """The recording without its glitches, and the plain fit if that is close enough to show the pace of the process."""
     cleaned = recording
-    for _ in range(_LOOKS):
+    for again in (False, True):  # a large glitch bends the first plain fit, and so hides a part of itself
         before, samples = cleaned, _full_rate(cleaned)
         plain = plain_fit(samples, known_start(samples))
         expected = np.interp(recording.time, samples.time, plain.pv)
-        if (cleaned := without_glitches(before, expected, plain.foptd.delay / samples.dt)) is before:
+        if (cleaned := without_glitches(before, expected, plain.foptd.delay / samples.dt, again)) is before:
             break
     return with_note(cleaned, recording), plain.foptd if plain.error < _ROUGH * np.nanvar(samples.pv) else None

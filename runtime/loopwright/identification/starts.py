@@ -23,7 +23,6 @@ _ROUGH_AGREEMENT = 0.3  # between two step responses, where one fit only has to 
 _BLIND_DELAYS = 2.5  # left out at the start, with room for a dead time that was first found too short
 _MOVING = 10.0  # times the noise, within that time
 _CLOSER = 0.7  # times the error on the remaining samples
-_DECISIVE = 0.3  # likewise, for a fit that may overturn the sign
 _AS_CLOSE = 1.05  # times the error of the fit that assumes nothing
 _EXACT = 1.5  # times the noise: a fit this close leaves no disturbance to mislead it
 _LEVEL = 0.005  # of the PV's range
@@ -72,8 +71,7 @@ def _without_start(samples: Samples, free: Fit) -> Estimation | None:
     # Extra lags can imitate that start. If none go and the fit gets no closer, the samples are worth keeping.
     simpler = len(trimmed.fit.model.den) < len(free.model.den) and trimmed.fit.rmse < _EXACT * trimmed.fit.noise
     closer = _error(later, trimmed.fit) < _CLOSER * _error(later, free)
-    decisive = trimmed.sure_of_sign and _error(later, trimmed.fit) < _DECISIVE * _error(later, free)
-    return trimmed if decisive or (agrees and (simpler or closer)) else None
+    return trimmed if (agrees and (simpler or closer)) or (closer and trimmed.sure_of_sign) else None
 
 
 def _cold_start(samples: Samples, free: Fit, moves: NDArray[np.intp]) -> Estimation | None:
