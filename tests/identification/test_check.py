@@ -168,9 +168,12 @@ def test_model_with_too_little_gain_gets_gains_that_suit_the_plain_fit_too(misle
 def test_calm_side_of_two_changes_of_load_is_fitted():
     output = np.append(np.repeat([40.0, 60, 30, 55, 40], 80), np.full(800, 40.0))
     load = np.repeat([0, -25.0, -5.0], [450, 450, 300])
-    result = found(recorded(output, response(output + load) + noise(1200)))
-    assert_heater(result)
-    assert result.as_dict()["fit"]["end"] < 500
+    recording = recorded(output, response(output + load) + noise(1200))
+    whole = pipeline.estimate(recording, None)
+    poor = replace(whole, fit=replace(whole.fit, load_time=450.0, rmse=5.0))
+    calm = pipeline.undisturbed(recording, poor)
+    assert calm.samples.time[-1] == 450
+    assert tuple(calm.foptd.as_dict().values()) == pytest.approx((0.8, 60.0, 8.0), rel=0.03)
 
 
 def test_passing_load_is_not_taken_for_an_inverse_response():
