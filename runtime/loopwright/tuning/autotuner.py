@@ -10,6 +10,7 @@ import numpy as np
 from loopwright.errors import TuningError
 from loopwright.tuning import verdict
 from loopwright.tuning.analysis.margins import ultimate_point
+from loopwright.tuning.cycle_check import disagreement
 from loopwright.tuning.design.from_model import Design, UserRule, check_rule, design
 from loopwright.tuning.design.swing import against_swing
 from loopwright.tuning.design.uncertainty import PlausiblePlants, eased
@@ -23,7 +24,7 @@ from loopwright.tuning.rules.catalogue import Options
 from loopwright.tuning.rules.robust import NOISE_BUDGET
 
 LARGE_MOVE = 0.25  # of the output's span: what the loop must stay well behaved in, where the actuator slews
-FELT = 2.0  # times the model's error: a smaller periodic disturbance is lost among the others
+FELT = 5.0  # times the model's error: a smaller periodic disturbance is lost among the others
 USUAL_SPAN = 5.0  # times what the test used of it: stands for the span of an output without limits
 # One model serves both the way to the setpoint and the cycles there, if it misses the cycles by no more than this many
 # times what a model of them alone does, or by no more than this share of their size.
@@ -165,7 +166,11 @@ def _fit(record: Record) -> tuple[Fit, int]:
         return whole, 0
     pv = np.array(record.pv[start:])
     with_way, without = (float(np.nanmean(np.abs(pv - fitted))) for fitted in (whole.fitted[start:], local.fitted))
-    return (whole, 0) if with_way <= max(LINEAR[0] * without, LINEAR[1] * float(np.nanstd(pv))) else (local, start)
+    if with_way <= max(LINEAR[0] * without, LINEAR[1] * float(np.nanstd(pv))):
+        return whole, 0
+    # The cycles say little of slow movement, so a model of the whole record that agrees with them stays plausible.
+    rivals = local.rivals if disagreement(record, whole) else (*local.rivals, whole.model)
+    return replace(local, rivals=rivals), start
 
 
 def _ultimate(found: Fit, dt: float) -> Ultimate:

@@ -285,3 +285,12 @@ def test_each_form_converts_back_to_the_same_gains():
         assert astuple(back) == pytest.approx(astuple(gains))
     assert gain_forms(gains, MINUTE)["parallel"] == pytest.approx({"kp": -2.5, "ki": -2.5 / 1.5, "kd": -0.5})
     assert gain_forms(Gains(1, 10, 3))["series"] is None
+
+
+@pytest.mark.parametrize("model", [Model([5], [100, 1], 1), Model([1], [1, 1, 0], 0.1)])
+def test_robust_keeps_a_pid_under_five_per_cent_overshoot_and_within_the_noise_budget(model):
+    given = Conditions(dt=0.05, noise=0.1)
+    free, held = (design(model, conditions=given, form="pid", noise_budget=budget) for budget in (None, 1.0))
+    assert free.output_noise_of(free.gains) > 1.5 and held.output_noise_of(held.gains) < 1.01
+    for found in (free, held):
+        assert loop_response(model, found.gains, given, setpoint=1).indices().overshoot < 0.05

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 USUAL_MOVE = 0.1  # of the output's span: clear of the noise on most processes, and gentle on all
 GROWTH = 1.6  # a model is believed for moves this many times those that it has seen, and its gain to within this factor
+ANSWER = 0.1  # of the way to a PV limit: a move of the PV this large is no disturbance, and no larger one is needed
 ROOM = 0.4  # of the way to a PV limit: the widest swing that is aimed for, which a model's error then leaves inside it
 LONGEST = 2_592_000.0  # seconds, the default deadline: 30 days, since the slowest processes, buildings, take several
 MOST_SAMPLES = 5_000_000  # 160 MB while the test runs

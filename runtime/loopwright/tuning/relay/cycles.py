@@ -7,8 +7,8 @@ PV at the centre of the cycles. Time is counted in samples.
 import math
 
 from loopwright.errors import TuningError
-from loopwright.tuning.relay.bounds import GROWTH, ROOM, USUAL_MOVE, Bounds
-from loopwright.tuning.relay.model import BLUR, MEMORY, STEPS, Forecast, SimpleModel
+from loopwright.tuning.relay.bounds import ANSWER, GROWTH, ROOM, USUAL_MOVE, Bounds
+from loopwright.tuning.relay.model import BLUR, MEMORY, Forecast, SimpleModel
 from loopwright.tuning.relay.sign_check import SWINGS
 from loopwright.tuning.relay.signals import FEWEST_SAMPLES, Sensor
 
@@ -16,7 +16,7 @@ PEAK_ROOM = GROWTH * ROOM
 CLEAR = 10.0  # times the scatter: a swing that a few cycles measure well; a wider one only upsets the process
 HYSTERESIS = 0.25  # of the swing, or the noise's blur: the cycles are then a little slower than the ultimate period
 FEWEST_LEGS = 3  # after the pulses; after a way to a setpoint two more, since the process there is another one
-INFORMATION = CLEAR**2 * STEPS  # the sum of (PV / scatter)^2 over the blocks of one clear cycle: the gain within 3 %
+INFORMATION = CLEAR**2  # the estimate's clarity, summed over the legs: what one clear swing gives without disturbances
 MOST_LEGS = 20  # the error falls as the root of the length, so more would gain little, unless they are very short
 # PI control works where the PV lags by 135 degrees. If that is this many times slower than the cycles, they lean to
 # each side in turn, since weaker and slower cycles would be lost in the backlash of a valve.
@@ -35,9 +35,8 @@ class Cycles:
         self._all_legs = self._longest = 0
         self.heading = 0  # where the PV is to go: 1 or -1
         self._size = USUAL_MOVE * bounds.span / GROWTH if bounds.cautious else bounds.high - bounds.low
-        self._level = self._hysteresis = self._lean = self._information = self._behind = 0.0
+        self._level = self._hysteresis = self._lean = self._information = self._behind = self._last_peak = 0.0
         self._blur = 0.0  # a change of the PV by less than this may be noise
-        self._noise = math.inf  # the least scatter so far: any more than that is the model's error
         self._leaning: tuple[int, float] | None = None  # since when, and for how long to each side
         self._most = math.inf  # the size that can be held until the sign is proven
         self._needed = 0.0  # the size at which the PV's answer stands out from its disturbances
@@ -57,14 +56,12 @@ class Cycles:
 
     def step(self, model: SimpleModel, forecast: Forecast, hold: bool) -> float:
         """With `hold`, the leg goes on past the hysteresis for as long as that is safe."""
-        elapsed, self._now = len(self._pv) - self._now, len(self._pv)
-        self._noise = min(self._noise, model.scatter)
+        self._now = len(self._pv)
         if not self.heading:
             coming = forecast.path(forecast.holding(self._centre), model.shape.delay)[-1]
             self._begin_leg(model, forecast, 1 if coming < self._centre else -1)
         ahead = (forecast.level - self._centre - self._lean) * self.heading
         self._behind = max(self._behind, -ahead)
-        self._information += (ahead / self._noise) ** 2 * elapsed / model.step
         answered = self._now - self._switches[-1] >= model.shape.delay
         turned = answered and ahead + self._behind > BLUR * model.scatter
         if (turned and ahead >= self._hysteresis and not hold) or self._peak_is_near(model, forecast, hold):
@@ -83,7 +80,8 @@ class Cycles:
         wanted = bounds.high - bounds.low
         if bounds.cautious:
             usual = min(USUAL_MOVE * bounds.span, bounds.ramp / abs(model.rate))
-            wanted = min(max(usual, CLEAR * self._noise / model.swing, self._needed), GROWTH * self._size, wanted)
+            clear = CLEAR * min(model.scatter, self._pv.noise) / model.swing  # any more scatter is the model's error
+            wanted = min(max(usual, clear, self._needed), GROWTH * self._size, wanted)
         return min(wanted, self._most, ROOM * room / model.swing)
 
     def _level_for(self, model: SimpleModel, forecast: Forecast, heading: int, size: float) -> float:
@@ -141,7 +139,11 @@ class Cycles:
     def _switch(self, model: SimpleModel, forecast: Forecast, whole: bool) -> None:
         """Only a `whole` leg counts: one in which the PV has turned."""
         self._all_legs += 1
-        if whole and model is self._switched_on:  # no window of this leg bore a model out, so the level was too weak
+        stale = model is self._switched_on
+        peak, self._last_peak = max(self._behind, self._last_peak), self._behind
+        if peak > ANSWER * min(self._bounds.room(self._centre, side) for side in (1, -1)):
+            self._needed /= GROWTH
+        elif whole and stale:  # no window of this leg bore a model out, so the level was too weak
             self._needed = GROWTH * self._size
         self._switched_on = model
         cycle, self._counted_on = 2 * (self._now - self._switches[-1]) or 1, self._counted_on or model
@@ -149,6 +151,7 @@ class Cycles:
         if self._travelled and self._all_legs < MOST_LEGS and not 1 / GROWTH < change < GROWTH:
             self.start, self.legs, self._information, self._counted_on = self._switches[-1], 0, 0.0, model
         self.legs += whole
+        self._information += 0.0 if stale else model.clarity
         self._longest = max(self._longest, self._now - self._switches[-1])
         self._switches = [*self._switches[1:], self._now]
         self.share = min(self._measured(), self._leaned(model))

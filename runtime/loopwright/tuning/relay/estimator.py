@@ -41,8 +41,9 @@ class Finding:
         sign = min((1, -1), key=self.errors.__getitem__)
         lead = 1.0 if sign == known else DECISIVE if known else SIGN_SHOWN
         error = self.errors[sign]
+        certain = DECISIVE * RARE * error < self.errors[-sign]
         if DECISIVE * error < self.errors[0] and lead * error < self.errors[-sign]:
-            return replace(self.models[sign], certain=DECISIVE * RARE * error < self.errors[-sign])
+            return replace(self.models[sign], clarity=self.errors[0] / error, certain=certain)
         return None
 
 

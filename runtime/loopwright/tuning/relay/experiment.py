@@ -129,7 +129,7 @@ class RelayTest:
                 self._time_out()
         except TuningError as error:
             self.abort(str(error))
-        except ArithmeticError:  # the scan must go on, whatever a broken sensor has sent
+        except (ArithmeticError, ValueError):  # the scan must go on, whatever a broken sensor has sent
             self.abort("the readings make no sense as an answer to the output. Check the sensor, then tune again.")
         self._output = self._bounds.output if self.done else self._bounds.clamp(self._output)
         self._raw_output.append(self._output)

@@ -42,6 +42,7 @@ class SimpleModel:
     rate: float
     leak: float
     scatter: float
+    clarity: float = 0.0  # how many times less squared error it left than the drift alone
     certain: bool = False  # of its sign: not even an inverse response of the other sign comes near it
 
     @property

@@ -3,17 +3,16 @@
 import math
 
 from loopwright.errors import TuningError
-from loopwright.tuning.relay.bounds import GROWTH, USUAL_MOVE, Bounds
+from loopwright.tuning.relay.bounds import ANSWER, GROWTH, USUAL_MOVE, Bounds
 from loopwright.tuning.relay.model import BLUR, MEMORY, STEPS
 from loopwright.tuning.relay.signals import MEDIAN, Sensor
 
 FIRST_PULSE = 0.04  # of the usual move: a heater 25 times too strong is still safe. It lasts as long as the median
 LONGER = 1.3  # each pulse than the last: no delay fits two pulses but the true one, and no time scale is skipped
 # Each pulse than the last, beyond the usual move. What enters a dead time cannot be taken back, so the whole span takes
-# a thousand samples to reach; a slow process loses little by that, since its answer grows as the square of the time.
+# thousands of samples to reach; a slow process loses little by that, since its answer grows as the square of the time.
 HIGHER = 1.2
 LONGEST_DELAY = 600.0  # seconds: a process that has hidden longer pulses is slow, and not just far away
-ANSWER = 0.1  # of the PV's room: the answer that the pulses are sized for. At twice that, one is halved at once
 # The test gives up once the pulses add up to this many seconds of the whole span: if the PV lies still, and if it moves
 # by itself. Even a heated floor shows in that time, and a heater whose sensor has fallen out should get no more.
 PATIENCE = (1800.0, 7200.0)
@@ -32,7 +31,7 @@ class Probe:
         self._strayed = 0.0  # how far such pulses have taken the PV from the setpoint
         self._length, self.height = float(MEDIAN - 1), FIRST_PULSE * self._usual
         self.start, self._end = MEDIAN, MEDIAN + self._length  # of this pulse
-        self._used = 0.0  # the most of the PV's room that this pulse has seen used
+        self._used = self._used_before = 0.0  # the most of the PV's room that this pulse and the last have seen used
         self._dose = self._furthest = 0.0
 
     @property
@@ -51,18 +50,20 @@ class Probe:
         if used > 2 * ANSWER >= self._used:
             self._resize(1 / 2)
         self._used = max(self._used, used)
-        resting = self._one_sided and self._must_rest()
-        if resting and self.side == self._open_side:
+        pulsing = self.side == self._open_side
+        if self._is_straying() and pulsing:
             self._end, self._used = now, max(self._used, ANSWER)
-        if now >= self._end and not (resting and self.side != self._open_side):
+        if now >= self._end and (pulsing or not self._strayed):
             self._next_pulse()
         self._check_patience()
         return self._bounds.clamp(self._bounds.output + self.side * self.height)
 
     def _next_pulse(self) -> None:
         growth = min(GROWTH, max(self._usual / self.height, LONGER if self.is_slow else HIGHER))
+        if self._one_sided and self._used_before > ANSWER / growth:  # the pause after a pulse says nothing new
+            growth = 1.0
         self._resize(max(ANSWER / max(self._used, ANSWER / growth), 1 / GROWTH))
-        self.side, self._used = -self.side, 0.0
+        self.side, self._used, self._used_before = -self.side, 0.0, self._used
         self._length *= LONGER
         self.start, self._end = len(self._pv), len(self._pv) + self._length
 
@@ -71,27 +72,26 @@ class Probe:
         least = min(self.height, self._usual) if self.is_slow else 0.0
         self.height = min(max(factor * self.height, least), self._most)
 
-    def _must_rest(self) -> bool:
-        """Pulses to one side add up, and must not take a PV further from the setpoint, as by heating a cooling oven.
+    def _is_straying(self) -> bool:
+        """Whether the PV is heading past where it started, away from the setpoint, and no drift would do that.
 
-        Once it is heading past where it started, they wait until it is as far on the near side, or clearly stays away.
+        Pulses to one side add up, and would heat a cooling oven. Once the PV has strayed, they wait until it is as far
+        on the near side, or clearly stays away.
         """
-        pv, setpoint, half = self._pv, self._bounds.setpoint, math.ceil(self._length / 2)
-        if setpoint is None:
+        bounds, pv, half = self._bounds, self._pv, math.ceil(self._length / 2)
+        if bounds.setpoint is None or not self._one_sided:
             return False
-        away, window = 1 if setpoint < pv.origin else -1, max(half // MEMORY, 1)
-        if self._bounds.sign * self._open_side == -away or len(pv) < window + 3 * half:
+        away, window = 1 if bounds.setpoint < pv.origin else -1, max(half // MEMORY, 1)
+        if bounds.sign * self._open_side == -away:
             return False
-        level, before, earlier = (away * (pv.level(window, ago) - pv.origin) for ago in (0, half, 3 * half))
-        coming, blur = level + max(level - before, 0.0), 2 * BLUR * pv.noise
-        driven = 2 * (level - before) - (before - earlier) > blur / math.sqrt(window)  # a drift only slows down
-        if coming > blur and (driven or self._strayed):
-            self._strayed = max(self._strayed, coming)
-        elif level < -min(self._strayed, abs(setpoint - pv.origin)):
+        level, before, earlier = (away * (pv.level(window, ago) - pv.origin) for ago in (0, half, 2 * half))
+        blur = 2 * BLUR * pv.noise
+        driven = level - 2 * before + earlier > blur / math.sqrt(window)  # a drift only slows down
+        if len(pv) - self.start > MEMORY * self.start or level < -min(self._strayed, abs(bounds.setpoint - pv.origin)):
             self._strayed = 0.0
-        if len(pv) - self.start > MEMORY * self.start:
-            self._strayed = 0.0
-        return self._strayed > 0
+        elif level > blur and (driven or self._strayed):
+            self._strayed = max(self._strayed, level)
+        return self._strayed > 0 or (driven and 2 * level - before > blur)
 
     def _room_used(self) -> float:
         """The share of its room that the PV has covered, less what a steady drift or noise would explain."""

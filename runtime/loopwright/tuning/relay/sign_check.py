@@ -20,13 +20,14 @@ class SignCheck:
 
     def __init__(self, bounds: Bounds, pv: Sensor, heading: int, start: int, move: float) -> None:
         self._bounds, self._pv, self.heading, self.start, self._move = bounds, pv, heading, start, move
+        self._seen_from = len(pv)
         self._lowest, self._highest = math.inf, -math.inf  # along the heading; the highest since the lowest
 
     def verdict(self, model: SimpleModel, forecast: Forecast) -> bool | None:
         """Whether the sign is right; None until that is clear."""
         age, level = len(self._pv) - self.start, self.heading * forecast.level
-        coasting = age <= max(model.shape.delay, model.period / 2)
-        if (coasting or self._lowest == math.inf) and level < self._lowest:
+        coasting = len(self._pv) - self._seen_from <= max(model.shape.delay, model.period / 2)
+        if coasting and level < self._lowest:
             self._lowest = self._highest = level
         if age <= model.shape.delay:
             return None
@@ -42,9 +43,9 @@ class SignCheck:
         return True if watched or (level - lowest >= room / 2 and self._is_speeding_up(model, age)) else None
 
     def _is_speeding_up(self, model: SimpleModel, age: int) -> bool:
-        """An inverse response slows down from the start, and a PV that speeds up must not be left to run."""
-        third = (age - model.shape.delay) // 3
-        if third < MEDIAN:  # the median of the readings rounds off anything shorter
+        """An inverse response soon slows down, and a PV that speeds up must not be left to run."""
+        quarter = (age - model.shape.delay) // 4  # the first one holds the turn, in which any PV speeds up
+        if quarter < MEDIAN - 1:  # the median of the readings rounds off anything shorter
             return False
-        first, middle, last = (self.heading * self._pv.level(third, ago * third) for ago in (2, 1, 0))
+        first, middle, last = (self.heading * self._pv.level(quarter, ago * quarter) for ago in (2, 1, 0))
         return last - middle > max(middle - first, 0.0) + BLUR * model.scatter
