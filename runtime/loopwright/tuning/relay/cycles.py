@@ -102,7 +102,7 @@ class Cycles:
         """
         heading, size = self.heading, self._next_size(model)
         peak = heading * (forecast.peak(self._level_for(model, forecast, -heading, size), heading) - self._centre)
-        swings = 1 / 2 if self._lean else SWINGS if hold else 2 * GROWTH
+        swings = 1 / 2 if self._lean else GROWTH * SWINGS if hold else 2 * GROWTH
         meant = self._lean * heading + swings * model.swing * self._size + self._blur
         if peak < min(PEAK_ROOM * self._bounds.room(self._centre, heading), meant):
             return False

@@ -204,6 +204,7 @@ class RelayTest:
             raise TuningError(wrong_sign(bounds.sign))
         if isinstance(self._stage, Approach) and setpoint is not None:
             if self._stage.arrived(model, forecast):
+                self._proven |= len(self._pv) - self._answered > MEMORY * model.period  # by steering it there
                 self._enter(Phase.CYCLING, Cycles(bounds, self._pv, setpoint, travelled=True))
             else:
                 self._output = self._stage.step(model, forecast)
@@ -221,7 +222,7 @@ class RelayTest:
         if not self._check or self._check.heading != heading:
             pushed = not self._check and self._probe.side == model.sign * heading  # the last pulse did already
             start = self._probe.start if pushed else now
-            self._check = SignCheck(self._bounds, self._pv, heading, start, self._probe.height)
+            self._check = SignCheck(self._bounds, self._pv, heading, start)
         right = self._check.verdict(model, forecast)
         self._proven = bool(right)
         if right is False:

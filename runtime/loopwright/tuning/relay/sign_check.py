@@ -18,8 +18,8 @@ SWINGS = 10.0
 class SignCheck:
     """`heading` is the way in which the model says that the PV is being pushed, from the sample `start` on."""
 
-    def __init__(self, bounds: Bounds, pv: Sensor, heading: int, start: int, move: float) -> None:
-        self._bounds, self._pv, self.heading, self.start, self._move = bounds, pv, heading, start, move
+    def __init__(self, bounds: Bounds, pv: Sensor, heading: int, start: int) -> None:
+        self._bounds, self._pv, self.heading, self.start = bounds, pv, heading, start
         self._seen_from = len(pv)
         self._lowest, self._highest = math.inf, -math.inf  # along the heading; the highest since the lowest
 
@@ -38,7 +38,8 @@ class SignCheck:
             path = forecast.path(forecast.output, model.period)  # a heavy process may still be braking
             if self.heading * path[-1] < level or age > model.period:
                 return False
-        far = level - lowest >= min(room, SWINGS * model.swing * self._move)
+        move = abs(forecast.output - forecast.holding(self.heading * lowest))
+        far = level - lowest >= min(room, SWINGS * model.swing * move)
         watched = age + model.period >= FEWEST_SAMPLES and (far or age >= MEMORY * model.period)
         return True if watched or (level - lowest >= room / 2 and self._is_speeding_up(model, age)) else None
 
