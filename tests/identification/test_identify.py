@@ -235,3 +235,9 @@ def test_report_never_replaces_the_recording(tmp_path):
     with pytest.raises(InputError, match="would overwrite"):
         run(path, "--report", path)
     assert path.read_bytes() == EXAMPLE.read_bytes()
+
+
+def test_response_that_is_buried_in_the_noise_is_refused():
+    output = np.tile(step(200), 12)
+    with pytest.raises(TuningError, match="the response is buried"):
+        found(recorded(output, response(output) + noise(len(output), 7.0)))

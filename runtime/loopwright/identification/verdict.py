@@ -13,6 +13,7 @@ from loopwright.tuning.design.wording import figure
 from loopwright.tuning.verdict import SIGN_EVIDENCE
 
 _POOR = 0.5  # of the PV's variance: in closed loop, a fit that explains less is following the disturbance
+_BURIED = 0.25  # in any loop, a response that is less than this is mostly a guess at how it would have gone on
 _FAIR = 0.9  # below this the user should look at the fit
 _CLOSED_LOOP = 0.2  # of `Feedback.instant`, which is near 0 in open loop and near 1 under a controller left alone
 _ONLY_FEEDBACK = 0.998  # of `Feedback.overall`; a slow setpoint ramp, the gentlest useful test, gives about 0.995
@@ -61,6 +62,11 @@ def check_model(recording: Recording, found: Estimation) -> None:
         raise TuningError(
             "not enough excitation: the PV shows no response to the output beyond its drift and its noise of "
             f"{figure(found.fit.noise, 2)}. {_REMEDY}"
+        )
+    if found.sure_of_sign and found.fit.quality < _BURIED:
+        raise TuningError(
+            "not enough excitation: the response is buried in the PV's other movement, so that the best model explains "
+            f"less than {_BURIED:.0%} of its variance. {_REMEDY}, and keep the whole response within --start and --end"
         )
     if found.sure_of_sign:
         return
