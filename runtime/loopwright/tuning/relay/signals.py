@@ -47,6 +47,21 @@ class Series:
         return total / -math.expm1(-age / lag) if age < end else total
 
 
+class _Roughness:
+    """The size of the white noise on the first readings, which are taken while the pulses are small."""
+
+    def __init__(self) -> None:
+        self.size = 0.0
+        self._last: deque[float] = deque(maxlen=2)
+        self._bends: list[float] = []
+
+    def add(self, reading: float) -> None:
+        if len(self._last) > 1 and len(self._bends) < FEWEST_SAMPLES / 2:
+            self._bends.append(abs(reading - 2 * self._last[1] + self._last[0]))
+            self.size = median(self._bends) / MEDIAN_BEND
+        self._last.append(reading)
+
+
 class Sensor(Series):
     """The PV without its spikes."""
 
@@ -54,8 +69,7 @@ class Sensor(Series):
         super().__init__(math.nan)
         self.latest = math.nan
         self._resolution = 0.0
-        self._bends: list[float] = []
-        self._roughness = 0.0
+        self._all, self._fresh = _Roughness(), _Roughness()  # of every reading, and of those that are no repeats
         self._recent: deque[float] = deque(maxlen=MEDIAN)
         self._unrecorded = 0  # samples that came before there was a median to stand for them
 
@@ -67,16 +81,17 @@ class Sensor(Series):
     @property
     def noise(self) -> float:
         """The standard deviation of a reading, roughly: enough to tell a move from none before there is a model."""
-        return max(self._roughness, self.rounding)
+        # Where most readings are repeats, only the fresh ones show the noise, as far as it is more than flicker.
+        held = self._fresh.size - 2 * self._resolution / MEDIAN_BEND
+        return max(self._all.size or held, self.rounding)
 
     def read(self, pv: float) -> None:
         """Take a reading, or NaN for a sample without one."""
         if not math.isnan(pv):
             if self._recent and (change := abs(pv - self._recent[-1])):
                 self._resolution = min(self._resolution or change, change)
-            if len(self._recent) > 1 and len(self._bends) < FEWEST_SAMPLES / 2:  # while the pulses are small
-                self._bends.append(abs(pv - 2 * self._recent[-1] + self._recent[-2]))
-                self._roughness = median(self._bends) / MEDIAN_BEND
+                self._fresh.add(pv)
+            self._all.add(pv)
             self._recent.append(pv)
         self._unrecorded += 1
         if len(self._recent) == MEDIAN:
