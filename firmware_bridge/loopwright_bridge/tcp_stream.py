@@ -11,7 +11,7 @@ from typing import Any, NoReturn
 
 from loopwright_bridge.link import LinkDown
 from loopwright_bridge.stream import CHUNK, MAX_DISCARD_CHUNKS, lost, send_all, words
-from loopwright_bridge.waiting import Watch, aside
+from loopwright_bridge.waiting import SocketWatch, aside
 
 if sys.platform == "linux":
     from fcntl import ioctl
@@ -91,6 +91,33 @@ class TcpStream:
             raise lost(self, error) from error
         return b""
 
+    def ask(self, request: bytes, timeout: float) -> bytes:
+        """`send` and `receive`, which among many tasks is cheaper this way. The time counts from `asked_at`."""
+        connection = self._socket or self._refuse()
+        watch = self._watch
+        try:
+            if watch.ask(request, timeout):
+                if data := connection.recv(CHUNK):
+                    return data
+                raise lost(self, _CLOSED)
+            if not watch.unsent:
+                _choose_ending(connection)
+        except BlockingIOError:
+            pass
+        except OSError as error:
+            raise lost(self, error) from error
+        if watch.unsent:
+            unsent, failure, watch.unsent, watch.error = watch.unsent, watch.error, b"", None
+            if failure and not isinstance(failure, BlockingIOError):
+                raise lost(self, failure) from failure
+            watch.asked_at = monotonic()
+            self.send(unsent, watch.asked_at + timeout)
+        return self.receive(watch.asked_at + timeout)
+
+    @property
+    def asked_at(self) -> float:
+        return self._watch.asked_at
+
     def discard(self) -> None:
         connection = self._socket or self._refuse()
         try:
@@ -120,7 +147,7 @@ class TcpStream:
                 connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, UNACKNOWLEDGED_MS)
             with suppress(BlockingIOError):
                 connection.connect(address)
-            watch = Watch(connection.fileno())
+            watch = SocketWatch(connection)
             in_time = watch.writable(monotonic() + CONNECT_TIMEOUT)
             if code := connection.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR) if in_time else errno.ETIMEDOUT:
                 raise OSError(code, os.strerror(code))

@@ -60,6 +60,7 @@ class Multiplexer:
         self._watches: dict[int, Watch] = {}
         self._jobs: deque[Callable[[], None]] = deque()
         self._tasks = 0
+        self._asking: list[SocketWatch] = []  # those with a request to send
         # The tasks that wait for each deadline, as an ordered set, and those deadlines as a heap. Many tasks share one.
         self._sleepers: dict[float, dict[_Task, None]] = {}
         self._deadlines: list[float] = []
@@ -76,6 +77,9 @@ class Multiplexer:
         """Until every job has ended. An exception that a job lets out ends them all."""
         with closing(self._poller), self._wake_up, self._woken:
             while self._start_jobs():
+                if self._asking:
+                    self._send_requests()
+                    continue
                 ready = self._select()
                 now = monotonic()  # a reply that has come by now is in time, however long the others take
                 for fd, _ in ready:
@@ -100,6 +104,22 @@ class Multiplexer:
             self._tasks += 1
             _Task(self).switch(self._jobs.popleft())
         return self._tasks
+
+    def _send_requests(self) -> None:
+        """Back to back, which costs the kernel far less than with a task's work between each two."""
+        asking, self._asking = self._asking, []
+        unfinished: dict[SocketWatch, None] = {}
+        for watch in asking:
+            if request := watch.unsent:  # a task that stray bytes have woken has sent its own
+                try:
+                    watch.unsent = request[watch.connection.send(request) :]
+                except OSError as error:
+                    watch.error = error.with_traceback(None)
+                watch.asked_at = monotonic()
+                if watch.unsent:
+                    unfinished[watch] = None
+        for watch in unfinished:
+            watch.task.switch(False)  # type: ignore[union-attr]
 
     def _select(self) -> list[tuple[int, int]]:
         while not self._sleepers[self._deadlines[0]]:
@@ -212,6 +232,33 @@ class Watch:
         self.forget()
         multiplexer._poller.register(self._fd, event)
         self._multiplexer, multiplexer._watches[self._fd] = multiplexer, self
+
+
+class SocketWatch(Watch):
+    """It can also leave a request with the multiplexer, which sends those of all its tasks before it next sleeps."""
+
+    __slots__ = ("asked_at", "connection", "error", "unsent")
+
+    def __init__(self, connection: socket.socket) -> None:
+        super().__init__(connection.fileno())
+        self.connection = connection
+        self.unsent, self.asked_at = b"", 0.0
+        self.error: OSError | None = None
+
+    def ask(self, request: bytes, timeout: float) -> bool:
+        """True once the request has gone out, and the socket is readable.
+
+        Otherwise the caller has to take what is still `unsent` and send it, or to raise `error`. If there is neither,
+        the wait is over, though it may have ended sooner than `timeout` after `asked_at`.
+        """
+        self.unsent = request
+        if type(task := getcurrent()) is not _Task or self._multiplexer is not task.multiplexer:
+            return False
+        self.task = task
+        task.multiplexer._asking.append(self)
+        ready = task.suspend(((monotonic() + timeout) // _EPOLL_STEP + 1) * _EPOLL_STEP)
+        self.task = None
+        return ready and not self.unsent
 
 
 class Inbox(Generic[Item]):

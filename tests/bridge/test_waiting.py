@@ -1,10 +1,12 @@
 """Tasks that share a thread."""
 
+import random
 import socket
+import struct
 import threading
 from contextlib import closing
 from functools import partial
-from time import monotonic
+from time import monotonic, sleep
 
 import pytest
 
@@ -131,3 +133,78 @@ def test_an_inbox_wakes_its_reader_from_another_thread(within):
 
     within(reader)
     assert got == list(range(500))
+
+
+@pytest.fixture
+def connected(server):
+    """A stream and its far end. Only a stream that a task has waited on leaves its requests with the multiplexer."""
+    with closing(TcpStream(*server.getsockname())) as stream:
+        stream.open()
+        with server.accept()[0] as far:
+            far.settimeout(20)
+            yield stream, far
+
+
+def ask_beside(stream, request, timeout, neighbour):
+    """What comes of a request, when `neighbour` gets the thread after it is made and before it is sent."""
+    outcome = []
+
+    def ask():
+        stream.receive(monotonic() + 0.001)
+        multiplexer.spawn(neighbour)
+        try:
+            outcome.append(stream.ask(request, timeout))
+        except LinkDown as error:
+            outcome.append(error)
+
+    multiplexer = Multiplexer()
+    multiplexer.spawn(ask)
+    multiplexer.run()
+    return outcome[0]
+
+
+def test_a_request_gets_its_whole_time_though_another_task_held_it_up(connected):
+    stream, far = connected
+    threading.Thread(target=lambda: far.sendall(far.recv(9) + (sleep(0.01) or b"!")), daemon=True).start()
+    assert ask_beside(stream, b"ping", 0.5, lambda: sleep(0.55)) == b"ping!"
+
+
+def test_a_request_without_a_reply_is_sent_once_and_ends_at_its_time(connected):
+    stream, far = connected
+    assert ask_beside(stream, b"ping", 0.05, lambda: sleep(0.02)) == b""
+    assert monotonic() >= stream.asked_at + 0.05 and far.recv(99) == b"ping"
+
+
+def test_a_request_that_the_kernel_takes_in_pieces_arrives_whole(connected):
+    (stream, far), request = connected, random.Random(0).randbytes(16_000_000)
+
+    def answer():
+        with far.makefile("rb") as file:
+            far.sendall(b"whole" if file.read(len(request)) == request else b"damaged")
+
+    assert ask_beside(stream, request, 20, threading.Thread(target=answer, daemon=True).start) == b"whole"
+
+
+def test_a_reset_just_before_a_request_is_sent_reaches_its_task(connected):
+    stream, far = connected
+    far.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+    assert "Connection reset" in str(ask_beside(stream, b"ping", 20, far.close))
+
+
+def test_a_request_is_sent_once_though_stray_bytes_wake_its_task_first(server, connected):
+    stream, far = connected
+    with closing(TcpStream(*server.getsockname())) as other:
+        other.open()
+        with server.accept()[0] as other_far:
+            heard = []
+
+            def job():
+                for each in (other, stream):
+                    each.receive(monotonic() + 0.001)
+                other_far.sendall(b"first")
+                far.sendall(b"stray")
+                heard.extend([other.receive(monotonic() + 20), stream.ask(b"ping", 20)])
+                sleep_until(monotonic() + 0.01)
+
+            run(job)
+    assert heard == [b"first", b"stray"] and far.recv(99) == b"ping"

@@ -157,6 +157,11 @@ class Line:
         self.now = max(self.now, deadline)
         return b""
 
+    def ask(self, request, timeout):
+        self.asked_at = self.now
+        self.send(request, self.now + timeout)
+        return self.receive(self.now + timeout)
+
     def discard(self):
         self.arrivals = [arrival for arrival in self.arrivals if arrival[0] > self.now]
 

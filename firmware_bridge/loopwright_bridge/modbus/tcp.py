@@ -63,13 +63,12 @@ class TcpTransport:
         """A settled device nearly always gives the expected reply in one piece, and that needs no `Transaction`."""
         if device == self._settled:
             self._transaction = number = self._transaction % 0xFFFF + 1
-            sent, deadline = _pack_header(number, 0, len(request.pdu) + 1, device) + request.pdu, monotonic() + timeout
-            self._stream.send(sent, deadline)
-            heard = self._stream.receive(deadline)
+            sent = _pack_header(number, 0, len(request.pdu) + 1, device) + request.pdu
+            heard = self._stream.ask(sent, timeout)
             expected = _pack_header(number, 0, request.size + 1, device) + request.prefix
             if len(heard) == _HEADER + request.size and heard[: len(expected)] == expected:
                 return heard[_HEADER:]
-            transaction = Transaction(device, request, number, sent, timeout, deadline)
+            transaction = Transaction(device, request, number, sent, timeout, self._stream.asked_at + timeout)
         else:
             transaction, heard = self.send(device, request, timeout), b""
         self._settled = None
