@@ -55,11 +55,10 @@ class SerialLink:
         watchdog: float = 2.0,
         safe: Mapping[Point, float] | None = None,
     ) -> None:
-        if not 0 < watchdog <= MAX_WATCHDOG:
-            raise ValueError(f"watchdog must be above 0 and at most {MAX_WATCHDOG:g} s, not {watchdog}")
+        self._set_watchdog(watchdog, safe or {})
+        self._armed = self._wanted  # as the board has it, once the link is open
         self._stream = serial_stream(port, PortSettings(baudrate))
-        self._timeout, self._watchdog = timeout, watchdog
-        self._safe = [(point.channel, _count(point.channel, value)) for point, value in (safe or {}).items()]
+        self._timeout = timeout
         self._reader = LineReader(REPLY)
         # A random start keeps a reply that was meant for an earlier process from passing as one of ours.
         self._sequence = SystemRandom().randrange(SEQUENCES)
@@ -106,26 +105,37 @@ class SerialLink:
         """The board is told nothing: its outputs stay as they are, and its watchdog runs on."""
         self._stream.close()
 
+    def _set_watchdog(self, seconds: float, safe: Mapping[Point, float]) -> None:
+        """The board is told before the next request."""
+        if not 0 < seconds <= MAX_WATCHDOG:
+            raise ValueError(f"watchdog must be above 0 and at most {MAX_WATCHDOG:g} s, not {seconds}")
+        self._wanted = seconds, [(point.channel, _count(point.channel, value)) for point, value in safe.items()]
+
     def _start(self) -> None:
+        watchdog, safe = self._wanted
         greeting = self._ask("HELLO")
         if greeting != f"OK LOOPWRIGHT {VERSION}":
             raise LinkDown(
                 f'the board on {self._stream} answered "{greeting}", not "OK LOOPWRIGHT {VERSION}". '
                 "Upload the sketch that came with this version of Loopwright."
             )
-        for (channel, count), echo in zip(self._safe, self._exchange("SAFE", self._safe), strict=True):
+        for (channel, count), echo in zip(safe, self._exchange("SAFE", safe), strict=True):
             if echo != count:
                 raise LinkDown(f"the board on {self._stream} refused the safe value {channel}={count}")
-        request = f"START {ceil(self._watchdog * 1000)}"
+        request = f"START {ceil(watchdog * 1000)}"
         if (reply := self._ask(request)) != "OK":
             raise self._unexpected(request, reply)
+        self._armed = watchdog, safe
 
     def _scan(self, command: str, items: Sequence[tuple[str, int | None]]) -> list[int | None]:
         try:
+            if self._armed != self._wanted:
+                self._exchange("GET", [("A0", None)])  # or the handshake would hide that the board has stopped
+                self._start()
             return self._exchange(command, items)
         except LinkError as error:
             # The board may still hear us. Asking on would feed its watchdog for ever, with nobody in control.
-            if not isinstance(error, LinkDown) and monotonic() - self._answered > self._watchdog:
+            if not isinstance(error, LinkDown) and monotonic() - self._answered > self._armed[0]:
                 raise LinkDown(f"{error}; it has been silent for longer than the watchdog time") from error
             raise
 

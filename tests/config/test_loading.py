@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 from loopwright.config.document import MAX_BYTES, load, validate
 from loopwright.config.schema import Config
 from loopwright.config.starter import starter
+from loopwright.engine.usage import Usage
 from loopwright.errors import InputError
 from loopwright.links.serial import watchdog
 from support.bench import config, merged, oven, point
@@ -147,14 +148,15 @@ def test_an_address_that_looks_like_a_reference_is_taken_as_written(tmp_path):
 @pytest.mark.parametrize(("output", "raw"), [({"safe": 20}, 51), ({"safe": 100, "period": 20, "scale": None}, 255)])
 def test_a_serial_board_is_given_the_raw_safe_value(tmp_path, output, raw):
     spec = loaded(tmp_path, {"pv": ON_BOARD["pv"], "output": ON_BOARD["output"] | output}, **BOARD).spec
-    assert list(spec.links["plc"].settings["safe"].values()) == pytest.approx([raw])
+    assert list(Usage.of(spec.links["plc"], spec).safe.values()) == pytest.approx([raw])
 
 
 def test_a_serial_boards_watchdog_outlasts_a_scan_of_the_loops_that_run(tmp_path):
     quick = oven(**ON_BOARD, sample_time=0.1)
     quick["output"]["channel"] = "D6"
     spec = loaded(tmp_path, ON_BOARD | {"sample_time": 5}, loops={"quick": quick}, **BOARD).spec
-    assert [watchdog(spec.links["plc"], running) for running in (spec, spec.only(["oven"]))] == [2, 15]
+    link = spec.links["plc"]
+    assert [watchdog(link, Usage.of(link, running)) for running in (spec, spec.only(["oven"]))] == [2, 15]
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-32"])

@@ -2,6 +2,7 @@
 
 import os
 import signal
+import time
 from dataclasses import replace
 from multiprocessing import Pipe
 from pathlib import Path
@@ -13,6 +14,7 @@ from loopwright.config.schema import Config
 from loopwright.engine import link_process
 from loopwright.engine.changes import Changes
 from loopwright.engine.link_process import LinkProcess, links_for_scans
+from loopwright.engine.usage import Usage
 from loopwright_bridge import LinkDown, LinkError, WriteRefused
 from support.bench import config, merged, oven
 from support.commands import wait_for
@@ -123,3 +125,15 @@ def test_the_process_ends_when_the_control_process_falls_silent(tmp_path, monkey
     wait_for(lambda: not is_running(pid))
     with pytest.raises(LinkDown, match="ended"):
         link.read([pv])
+
+
+def test_the_process_waits_for_a_call_by_the_sample_time_of_the_latest_reload(tmp_path, monkeypatch):
+    monkeypatch.setattr(link_process, "IDLE", 0.5)
+    link, pv, _ = made(tmp_path, 0.01)
+    link.follow(Usage((), {}, dt=1000))
+    link.open()
+    (pid,) = link.read([pv])
+    time.sleep(1)
+    link.follow(Usage((), {}, dt=0.01))
+    assert link.read([pv]) == [pid]
+    wait_for(lambda: not is_running(pid))

@@ -350,7 +350,7 @@ def test_only_what_depends_on_a_change_is_renewed():
 
     assert renewed(loops={"oven": {"description": "new"}}) == (set(), set(), set())
     assert renewed(loops={"uno": {"gains": {"kp": 9.0}}}) == (set(), {"uno"}, set())
-    assert renewed(loops={"due": board("D6")}) == ({"board"}, {"uno"}, {"due"})  # it is told its safe values
+    assert renewed(loops={"due": board("D6")}) == (set(), set(), {"due"})
     assert renewed(links={"twin": {"device_id": 3}}) == ({"plc", "twin"}, {"oven"}, {"other"})
 
 
@@ -368,21 +368,7 @@ def test_an_output_has_not_moved_if_only_its_limits_or_its_confirmation_have_cha
     data = {"links": {"plc": link}, "loops": {"oven": oven() | points}}
     edited = merged(data, {"loops": {"oven": {"output": changes}}})
     found = Changes.between(*(Config.model_validate(each).spec for each in (data, edited)))
-    assert found.carried == {"oven"} and bool(found.links) == (key == "topic")  # the last will is tied to its point
-
-
-@pytest.mark.parametrize("changes", [{"interlock": {"pull": "down"}}, {"tripped": {"active_low": True}}], ids=str)
-def test_a_gpio_line_is_let_go_of_before_it_is_requested_with_other_settings(changes):
-    points = {
-        "pv": {"link": "pi", "hwmon": "cpu/temp1"},
-        "output": {"link": "pi", "gpio": 17, "period": 10.0, "limits": [0, 100], "safe": 0},
-        "interlock": {"link": "pi", "gpio": 22, "pull": "up", "trip_when": True},
-        "tripped": {"link": "pi", "gpio": 23},
-    }
-    data = {"links": {"pi": {"type": "linux"}}, "loops": {"oven": oven() | points}}
-    edited = merged(data, {"loops": {"oven": changes}})
-    found = Changes.between(*(Config.model_validate(each).spec for each in (data, edited)))
-    assert found.links == {"pi"} and found.carried == {"oven"}
+    assert found.carried == {"oven"} and not found.links
 
 
 def test_an_adapter_that_has_come_back_under_another_name_is_no_change(tmp_path):

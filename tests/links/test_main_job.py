@@ -202,7 +202,7 @@ def test_a_reload_neither_fires_a_will_nor_loses_the_reading_of_a_sensor_that_se
     with closing(engine.scanner_of("oven").line):
         wait_for(lambda: rig.measure(140) or scanned())
         rig.device.settled("sensor")
-        for new in (spec(2, SAFE), spec(2, SAFE + 1)):  # the second needs another will, and so another link
+        for new in (spec(2, SAFE), spec(2, SAFE + 1)):  # the second needs another will
             changes = Changes.between(engine.spec, new)
             engine.reload(new, changes, links_for_scans(new, changes.links))
             assert scanned() and scanned()

@@ -55,7 +55,6 @@ class LinkConfig(Section):
     timeout: Timeout = 0.25  # for one transaction
     heartbeat: HeartbeatConfig | None = None
 
-    KNOWS_LOOPS: ClassVar[bool] = False  # its `build` looks at the loops' safe values or sample times
     IS_PLANT: ClassVar[bool] = False  # and so cannot be the controller in a scenario
 
     @model_validator(mode="before")
@@ -87,7 +86,7 @@ class LinkConfig(Section):
     def spec(self, name: str, loops: Sequence[LoopSpec]) -> LinkSpec:
         """`loops` are those that use the link."""
         settings = {key: value for key, value in self if key not in LinkConfig.model_fields}
-        return LinkSpec(name, self.type, self.line(name), self.timeout, settings, knows_loops=self.KNOWS_LOOPS)
+        return LinkSpec(name, self.type, self.line(name), self.timeout, settings)
 
     def line(self, name: str) -> str:
         """Links with the same line are on one wire."""

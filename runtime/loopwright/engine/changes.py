@@ -8,8 +8,8 @@ from loopwright.engine.spec import LinkSpec, LoopSpec, Signal, Spec
 
 # The settings that say how a device is spoken to. A link with any other setting changed may lead to another device.
 MANNERS = {
-    *("pause", "connect_delay", "max_gap", "write_function", "watchdog", "safe", "keepalive", "longest_write"),
-    *("baudrate", "bytesize", "parity", "stopbits", "rts", "local_echo", "username", "password", "pins"),
+    *("pause", "connect_delay", "max_gap", "write_function", "watchdog", "keepalive", "longest_write"),
+    *("baudrate", "bytesize", "parity", "stopbits", "rts", "local_echo", "username", "password"),
 }
 # Likewise the fields of an output's point that say how a write is checked, and not where it goes.
 CHECKS = {"limits", "tolerance", "source", "changes_only"}
@@ -102,15 +102,7 @@ def _spread(names: set[str], groups: list[set[str]]) -> set[str]:
 
 
 def _link_shape(link: LinkSpec, spec: Spec) -> Any:
-    """With what it takes from its loops. The process of a heavy link waits for a call by their sample times."""
-    loops = [loop for loop in spec.loops.values() if link.name in loop.links] if link.knows_loops or link.heavy else []
-    sides = (side for loop in loops if link.knows_loops for side in loop.outputs.values())
-    outputs = {
-        (_place(side), shape(side.output.point), side.safe)
-        for side in sides
-        if isinstance(side.output, Signal) and side.output.link == link.name
-    }
-    return shape(link), outputs, min((loop.dt for loop in loops), default=None), spec.is_in_the_way(link)
+    return shape(replace(link, warnings=())), spec.is_in_the_way(link)
 
 
 def _device(link: LinkSpec) -> Any:

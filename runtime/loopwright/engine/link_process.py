@@ -20,9 +20,10 @@ from time import monotonic
 from typing import Any
 
 from loopwright.engine.link_calls import as_list, words
-from loopwright.engine.links import build_links, heard, notices, points_in
+from loopwright.engine.links import build_links, follower, heard, notices, points_in
 from loopwright.engine.realtime import drop_priority
 from loopwright.engine.spec import LinkSpec, Spec
+from loopwright.engine.usage import Usage
 from loopwright_bridge import Link, LinkDown, LinkError, Point, WriteRefused
 
 OPENING = 60.0  # seconds, for the process to start on a small board, and for its link to connect
@@ -49,16 +50,25 @@ class LinkProcess:
         self._spec, self._patience = replace(spec, links={link.name: link}), link.timeout + MARGIN
         # Points compare by identity, which lasts only within one pickle. So they go with the spec, and then by number.
         self._numbers = {point: number for number, point in enumerate(points_in(self._spec))}
-        periods = [loop.dt for loop in spec.loops.values() if link.name in loop.links]
-        self._idle = IDLE + 3 * min(periods, default=link.heartbeat_period)
+        self._heartbeat_period = link.heartbeat_period
+        self._usage = Usage.of(link, spec)
+        self._followed: Usage | None = None  # the one that the process knows
         self._running: tuple[subprocess.Popen[bytes], Connection] | None = None
         self.notices: list[str] = []
         self.heard: dict[Any, Any] = {}  # the link's, as it was at the latest `close`
+
+    @property
+    def _idle(self) -> float:
+        return IDLE + 3 * (self._usage.dt or self._heartbeat_period)
+
+    def follow(self, usage: Usage) -> None:
+        self._usage = usage
 
     def start(self) -> None:
         if self._running and self._running[0].poll() is not None:
             self._kill()
         if not self._running:
+            self._followed = None
             ours, theirs = Pipe()
             with theirs:
                 command = [sys.executable, "-P", "-m", __name__, str(theirs.fileno()), str(self._idle)]
@@ -71,13 +81,16 @@ class LinkProcess:
 
     def open(self) -> None:
         self.start()
+        self._pass_usage_on()
         self._call(OPENING, "open", self.heard)
 
     def read(self, points: Sequence[Point]) -> Sequence[float | LinkError]:
+        self._pass_usage_on()
         values: list[float | LinkError] = self._call(self._patience, "read", self._numbered(points))
         return values
 
     def write(self, points: Sequence[Point], values: Sequence[float]) -> None:
+        self._pass_usage_on()
         causes = self._call(self._patience, "write", self._numbered(points), list(values))
         if refused := {point: cause for point, cause in zip(points, causes, strict=True) if cause}:
             raise WriteRefused(refused)
@@ -85,6 +98,11 @@ class LinkProcess:
     def close(self) -> None:
         with suppress(LinkError):
             self.heard |= self._call(self._patience, "close")
+
+    def _pass_usage_on(self) -> None:
+        if (usage := self._usage) is not self._followed:
+            self._call(self._patience, "follow", usage, self._idle)
+            self._followed = usage
 
     def _numbered(self, points: Sequence[Point]) -> list[int]:
         """A reload may bring points that the process does not know yet."""
@@ -132,7 +150,7 @@ class _Host:
         threading.Thread(target=self._serve, daemon=True).start()
         with suppress(OSError, EOFError):
             while monotonic() < self._expires:
-                if self._pipe.poll(self._idle / 10):
+                if self._pipe.poll(min(self._idle, IDLE) / 10):
                     self._expires = math.inf
                     call = self._pipe.recv()
                     if self._pipe.poll():  # calls never overlap, so the caller has died since it made this one
@@ -145,6 +163,11 @@ class _Host:
 
     def add_points(self, points: list[Point]) -> None:
         self._points += points
+
+    def follow(self, usage: Usage, idle: float) -> None:
+        self._idle = idle
+        if follow := follower(self._link):
+            follow(usage)
 
     def open(self, earlier: dict[Any, Any]) -> None:
         heard(self._link).update(earlier)

@@ -2,11 +2,12 @@
 
 import io
 import pickle
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from importlib import import_module
 from typing import Any
 
 from loopwright.engine.spec import LinkSpec, Spec
+from loopwright.engine.usage import Usage
 from loopwright_bridge import Link, Point
 
 
@@ -33,6 +34,11 @@ def notices(link: Link) -> list[str]:
 def heard(link: Link) -> dict[Any, Any]:
     """Where one of our own links keeps what its devices have sent unasked. A link that replaces it takes that over."""
     return getattr(link, "heard", {}) if _is_ours(link) else {}
+
+
+def follower(link: Link) -> Callable[[Usage], None] | None:
+    """The method by which one of our own links takes another `Usage`, if it was made with one."""
+    return getattr(link, "follow", None) if _is_ours(link) else None
 
 
 def _is_ours(link: Link) -> bool:

@@ -10,14 +10,16 @@ Steps 2 and 3 run where their line is scanned. No output is ever driven by two l
 """
 
 from collections.abc import Mapping
+from functools import partial
 
 from loopwright.engine.assembly import Engine
 from loopwright.engine.changes import Changes
-from loopwright.engine.links import heard
+from loopwright.engine.links import follower, heard
 from loopwright.engine.loop import Loop
 from loopwright.engine.rescue import rescue
 from loopwright.engine.spec import Mode, Signal, Spec
 from loopwright.engine.stages.programmer import objection
+from loopwright.engine.usage import Usage
 from loopwright.errors import JobError
 from loopwright_bridge import Link
 
@@ -36,6 +38,11 @@ class Reload:
             line: loops
             for line, scanner in self.ending.items()
             if (loops := [loop for loop in scanner.loops if loop.spec.name in changes.anew])
+        }
+        self._followers = {
+            name: partial(follow, Usage.of(spec.links[name], spec))
+            for name, device in engine.devices.items()
+            if name not in changes.links and device.line.name in changes.lines and (follow := follower(device.link))
         }
         # A port or a connection has to be closed before it is opened again.
         self.follows = {line: {line} & self.ending.keys() for line in self.beginning}
@@ -75,6 +82,10 @@ class Reload:
         for device in earlier.line.devices if earlier else ():  # a sensor's next message may be minutes away
             if device.name in self._changes.links & self._changes.same_devices:
                 heard(self.successor.devices[device.name].link).update(heard(device.link))
+            elif follow := self._followers.get(device.name):
+                follow()
+                if not device.fault:  # at once, since the next scan may be further off than the old watchdog time
+                    device.read(clock / 1e9, (), ())
         for loop in scanner.loops:
             if loop.spec.name in self._changes.loops:
                 self._bring_in(loop, clock / 1e9, scanner.rate(loop.spec.dt).tick)

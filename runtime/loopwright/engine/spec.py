@@ -332,7 +332,6 @@ class LinkSpec:
     heavy: bool = False  # its library computes for milliseconds at a time, in Python
     longest_write: float = 0.0  # seconds for which its device may still carry out a write that it has not answered
     warnings: tuple[str, ...] = ()  # what its user is told before a run
-    knows_loops: bool = False  # it is made with its loops' safe values or sample times, and so anew when they change
     heartbeat: Signal | None = None
     heartbeat_period: float = 0.0
     parked: tuple[LoopSpec, ...] = ()  # left out of this run, and kept at their safe values for the heartbeat's sake

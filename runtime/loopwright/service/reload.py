@@ -48,7 +48,8 @@ class ReloadPlan:
         before = replace(spec, loops={name: _in_use(loop, live.loops[name]) for name, loop in old.spec.loops.items()})
         after = with_lines_of(before, replace(new.spec, state_file=spec.state_file))
         changes, spec = Changes.between(before, after), memory.resumed(after)
-        build_links(spec, changes.links)  # as at a start; and a rescue will not have to import anything
+        # As at a start, and so that a rescue has nothing to import. One of ours may lack a library for a new point.
+        build_links(spec, changes.links | {name for name, link in spec.links.items() if link.type != "custom"})
         said = list(differences(running.tables or {}, tables))
         known = set(gaps(old.spec))
         warnings = [gap for gap in gaps(new.spec) if gap not in known] + list(_lost_setpoints(spec, live, changes))

@@ -6,7 +6,7 @@ import pytest
 from loopwright.config.schema import Config
 from loopwright.engine.messages import AbortTune, StartTune, State
 from loopwright.engine.spec import Cause, Mode
-from loopwright.links.outputs import safe_values
+from loopwright.engine.usage import safe_values
 from loopwright.service.tuning import gains_from
 from loopwright_sim import LinearPlant, Process
 from support.bench import OUTPUT, Bench, config, oven, point

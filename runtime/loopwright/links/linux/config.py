@@ -12,8 +12,8 @@ from loopwright.config.base import Duration, Fault, Positive, Section
 from loopwright.config.links import File, LinkConfig, Range
 from loopwright.config.points import OutputConfig, Place
 from loopwright.engine.spec import LinkSpec, LoopSpec
+from loopwright.engine.usage import safe_values
 from loopwright.links.linux.points import Bus, GpioLine, PwmChannel, Sensor
-from loopwright.links.outputs import safe_values
 from loopwright_bridge import Point, codec
 
 PERCENT = 0.0, 100.0
@@ -91,8 +91,6 @@ class LinuxConfig(LinkConfig):
     chip: File = Path("/dev/gpiochip0")
     sysfs: File = Path("/sys")
 
-    KNOWS_LOOPS = True
-
     def locate(self, place: Place, writable: bool, role: str) -> tuple[Point, Range]:
         point = (self.point_keys(place, _OutputKeys) if writable else self.point_keys(place, _InputKeys)).point()
         if not isinstance(point, PwmChannel):
@@ -109,11 +107,7 @@ class LinuxConfig(LinkConfig):
             if isinstance(line, GpioLine) and pulls.setdefault(line.address, line.pull) != line.pull:
                 raise Fault(f"the points that read {line} must all have the same pull")
         outputs = ", ".join(map(str, safe_values(name, loops)))
-        spec = super().spec(name, loops)
-        # A pin is held with its settings until the link is closed, so a reload has to see a change of them.
-        signals = (signal for loop in loops for _, signal in (*loop.inputs.items(), *loop.flags) if signal.link == name)
-        spec.settings["pins"] = {repr(signal.point) for signal in signals if not isinstance(signal.point, Sensor)}
-        return replace(spec, warnings=(NO_WATCHDOG.format(outputs),) if outputs else ())
+        return replace(super().spec(name, loops), warnings=(NO_WATCHDOG.format(outputs),) if outputs else ())
 
     def cells(self, name: str, point: Point) -> list[Hashable]:
         return [(self.chip if isinstance(point, GpioLine) else self.sysfs, point.key, point.channel)]

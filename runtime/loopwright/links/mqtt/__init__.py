@@ -1,8 +1,8 @@
 """Devices behind an MQTT broker, through paho-mqtt."""
 
 from loopwright.engine.spec import LinkSpec, Spec
+from loopwright.engine.usage import Usage
 from loopwright.links.building import importing
-from loopwright.links.outputs import safe_values
 from loopwright_bridge import Link
 
 
@@ -12,4 +12,4 @@ def build(sharing: list[LinkSpec], spec: Spec) -> dict[str, Link]:
         from loopwright.links.mqtt.connection import Broker
         from loopwright.links.mqtt.link import MqttLink
 
-    return {link.name: MqttLink(Broker.of(link), link.timeout, safe_values(link.name, spec.loops.values()))}
+    return {link.name: MqttLink(Broker.of(link), link.timeout, Usage.of(link, spec))}

@@ -10,9 +10,9 @@ from loopwright.config.base import Duration, Fault, Section, Time
 from loopwright.config.links import File, Host, Range, TcpPort, Timeout
 from loopwright.config.points import OutputConfig, Place
 from loopwright.engine.spec import LinkSpec, LoopSpec, Signal
+from loopwright.engine.usage import safe_values
 from loopwright.links.login import LoginConfig
 from loopwright.links.mqtt.points import PLACEHOLDER, Command, Reading, Source
-from loopwright.links.outputs import safe_values
 from loopwright_bridge import Point, codec
 from loopwright_bridge.point import DataType
 
@@ -84,8 +84,6 @@ class MqttConfig(LoginConfig):
     keepalive: Annotated[Time, Field(ge=2, le=3600)] = 5.0
     tls: bool = False
     ca_certificate: File | None = None
-
-    KNOWS_LOOPS = True
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -9,12 +9,13 @@ import hashlib
 import math
 import secrets
 import threading
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from time import monotonic
 from typing import cast
 
 from paho.mqtt.client import MQTTMessage
 
+from loopwright.engine.usage import Usage
 from loopwright.links.mqtt.connection import Broker, Connection
 from loopwright.links.mqtt.points import Command, Heard, Reading, Source, TopicPoint, quoted
 from loopwright_bridge import LinkDown, LinkError, Point, WriteRefused
@@ -26,20 +27,17 @@ SILENCE = 1.0  # a connection is dead when the broker has owed an answer for thi
 
 
 class MqttLink:
-    """`safe` has the raw values for the last wills."""
-
-    def __init__(self, broker: Broker, timeout: float, safe: Mapping[Point, float | None]) -> None:
+    def __init__(self, broker: Broker, timeout: float, usage: Usage) -> None:
         self._broker, self._timeout = broker, timeout
-        self._wills = {
-            point.identity: (point.channel, point.payload(raw))
-            for point, raw in safe.items()
-            if isinstance(point, Command) and raw is not None
-        }
+        self._wills = self._wanted_wills = _wills(usage)
         self._changed = threading.Condition()
         self._listener: Connection | None = None
         self._writers: dict[str, Connection] = {}
         self.heard: dict[Source, Heard] = {}  # it outlasts a connection, since a sensor may speak only now and then
         self._subscribed: dict[str, set[Source]] = {}
+
+    def follow(self, usage: Usage) -> None:
+        self._wanted_wills = _wills(usage)
 
     def open(self) -> None:
         with self._changed:
@@ -61,7 +59,7 @@ class MqttLink:
         )
         with self._changed:
             self._subscribe(commands, deadline)
-            writers = [self._writer(command) for command in commands]
+            writers = [self._writer(command.identity) for command in commands]
 
             def idle() -> bool:
                 return all(writer.idle for writer in writers)
@@ -109,15 +107,28 @@ class MqttLink:
         client_id = "loopwright" + hashlib.sha256(identity.encode()).hexdigest()[:13]  # every broker takes 23 letters
         return Connection(self._broker, client_id, self._changed, self._hear, will)
 
-    def _writer(self, command: Command) -> Connection:
-        if (identity := command.identity) not in self._writers:
+    def _writer(self, identity: str) -> Connection:
+        if identity not in self._writers:
             self._writers[identity] = self._connect(identity, self._wills.get(identity))
         return self._writers[identity]
+
+    def _renew_wills(self, deadline: float) -> None:
+        """A will is given when connecting, so only the outputs that need another get a new connection."""
+        old, new = self._wills.items(), (wanted := self._wanted_wills).items()
+        leaving = {identity: self._writers[identity] for identity, _ in old - new if identity in self._writers}
+        self._wait(lambda: all(writer.idle for writer in leaving.values()), deadline, "answer")
+        for identity in leaving:
+            self._writers.pop(identity).close(farewell=True)
+        self._wills = wanted
+        for identity, _ in new - old:
+            self._writer(identity)
 
     def _subscribe(self, points: Iterable[TopicPoint], deadline: float) -> Connection:
         """Returns the listener, once the retained messages are in."""
         if (fault := self._fault()) or not (listener := self._listener):
             raise LinkDown(fault)
+        if self._wills is not self._wanted_wills:
+            self._renew_wills(deadline)
         topics = []
         for point in points:
             if (source := point.source) and source not in self._subscribed.setdefault(source.topic, set()):
@@ -180,3 +191,9 @@ class MqttLink:
         if heard.other:
             return f"{source.topic} gives {quoted(heard.other)}, which has no field {source.field}"
         return f"nothing has been published on {source.topic}"
+
+
+def _wills(usage: Usage) -> dict[str, tuple[str, str] | None]:
+    """The topic and payload for each output, by its identity."""
+    commands = cast(dict[Command, float | None], usage.safe).items()
+    return {point.identity: None if raw is None else (point.channel, point.payload(raw)) for point, raw in commands}

@@ -60,6 +60,8 @@ class OpcUaLink:
         self._namespaces = (namespaces.Value and namespaces.Value.Value) or []
 
     def read(self, points: Sequence[Point]) -> list[float | LinkError]:
+        if not points:  # which a server would refuse
+            return []
         nodes, deadline = cast(Sequence[Node], points), monotonic() + self._timeout
         faults = self._describe([node for node in nodes if node.written], deadline)
         for node in nodes:

@@ -10,7 +10,6 @@ from loopwright.config.base import Fault, Time
 from loopwright.config.links import BoardConfig, Range
 from loopwright.config.points import Place
 from loopwright.engine.spec import LinkSpec, LoopSpec, Signal
-from loopwright.links.outputs import safe_values
 from loopwright_bridge.serial_link import MAX_WATCHDOG, channel_range
 
 FULL_PWM = 255
@@ -18,8 +17,6 @@ FULL_PWM = 255
 
 class SerialConfig(BoardConfig):
     watchdog: Annotated[Time, Field(gt=0, le=MAX_WATCHDOG)] | None = None
-
-    KNOWS_LOOPS = True
 
     def channel_range(self, channel: str, writable: bool) -> Range:
         return channel_range(channel, writable)
@@ -32,9 +29,7 @@ class SerialConfig(BoardConfig):
         quiet = min((loop.dt for loop in loops), default=0.0)
         if self.watchdog and self.watchdog < 2 * quiet:
             raise Fault(f"must be at least two sample times, {2 * quiet:g} s, or it expires between scans", "watchdog")
-        spec = super().spec(name, loops)
-        spec.settings["safe"] = {point: raw for point, raw in safe_values(name, loops).items() if raw is not None}
-        return spec
+        return super().spec(name, loops)
 
     def switched_on(self, raw_range: Range, limits: Range) -> float:
         return min(raw_range[1], FULL_PWM)
