@@ -205,3 +205,19 @@ def test_differences_quote_no_secret():
         "links.url.pause: added (0)",
         "notify: changed",
     ]
+
+
+def test_gains_that_are_unstable_on_the_saved_model_are_warned_of_however_they_come(tmp_path):
+    def warned(*words):
+        return " ".join(command(words[0], config, *words[1:]).output.split())
+
+    model = {"num": [3], "den": [100, 1], "delay": 8, "pv": 140, "output": 40}  # its Ku is 6.7
+    with VirtualPLC([Recorded()]) as plc:
+        config = write_config(tmp_path, plc.port, loops={"oven": None, "kiln": loop(0, model=model, gains={"ti": 900})})
+        with Instance(Project.load(config)) as instance:
+            instance.start()
+            assert "saved model" not in warned("check") + warned("set", "kiln", "--kp", 6.3)
+            assert "kiln: its gains are unstable on its saved model" in warned("set", "kiln", "--kp", 7)
+            assert "lower kp or raise ti" in warned("check")
+            edit(config, loops={"kiln": {"gains": {"kp": -1}}})
+            assert "check the sign of kp" in warned("reload")

@@ -19,7 +19,7 @@ from loopwright.service.channel import Claim
 from loopwright.service.edits import edited
 from loopwright.service.intake import Intake
 from loopwright.service.live import Live, LiveLoop
-from loopwright.service.notices import setpoint_warnings
+from loopwright.service.notices import gain_warnings, setpoint_warnings
 from loopwright.service.notifier import Notifier
 from loopwright.service.project import Project
 from loopwright.service.recipients import Recipient, recipients
@@ -156,7 +156,7 @@ class Instance:
                     self.memory.remember(loop, setpoint=setpoint, configured_setpoint=in_file)
                 if mode or (new and not self._choose and self.project.config.spec.loops[loop].gains is None):
                     self.memory.remember(loop, mode=live.status.mode)  # a loop's first gains do not put it in auto
-        return setpoint_warnings(live.spec, setpoint) + self._flush()
+        return setpoint_warnings(live.spec, setpoint) + self._flush() + gain_warnings(live.spec, new)
 
     def mark_seen(self, by: str, ids: Collection[int] | None = None, loop: str | None = None) -> int:
         """By default every entry of the alarm list. Returns how many had not been seen. No output moves."""

@@ -1,14 +1,16 @@
 """What a user is told before outputs move, and after they have stopped."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 
 from rich.console import Console
 
+from loopwright.control.parameters import Parameters
 from loopwright.engine.messages import Ended
 from loopwright.engine.spec import UNLIMITED, LoopSpec, Mode, Spec
 from loopwright.engine.stages.response import response_time
 from loopwright.engine.words import between, output_place, safe_words
-from loopwright.errors import JobError
+from loopwright.errors import InputError, JobError
 from loopwright.terminal import warn
 
 LONG_RESPONSE = 3600.0  # seconds; few users would expect a dead sensor to go unnoticed for longer
@@ -66,6 +68,27 @@ def setpoint_warnings(loop: LoopSpec, setpoint: float | None) -> list[str]:
         f"{loop.name}: the setpoint {setpoint:g} is at a limit of pv.limits, so the loop trips as soon as the PV "
         "passes it; move the one or the other"
     ]
+
+
+def gain_warnings(loop: LoopSpec, parameters: Parameters | None) -> list[str]:
+    """Swings may take many periods to grow out of the noise, and the saved model can tell at once.
+
+    It is for one operating point, so it says nothing of a schedule. A start leaves this out, since the import is slow.
+    """
+    if not (parameters and (saved := parameters.model)) or parameters.rows:
+        return []
+    import numpy as np
+
+    from loopwright.tuning.analysis.margins import margins
+    from loopwright.tuning.models.plant import Model
+
+    # A model that was typed in may be beyond the analysis.
+    with suppress(InputError, ValueError, ArithmeticError), np.errstate(all="ignore"):
+        model, gains = Model(saved.num, saved.den, saved.delay), parameters.gains
+        if not margins(model, gains, loop.dt, pv_filter=loop.pv_filter).stable:
+            remedy = "check the sign of kp" if gains.kp * model.gain < 0 else "lower kp or raise ti"
+            return [f"{loop.name}: its gains are unstable on its saved model. Unless the process has changed, {remedy}"]
+    return []
 
 
 def check_end(ended: Ended) -> None:

@@ -12,7 +12,7 @@ from loopwright.engine.words import amount, between, place, safe_words
 from loopwright.errors import JobError
 from loopwright.service.differences import differences
 from loopwright.service.live import Live, LiveLoop
-from loopwright.service.notices import gaps
+from loopwright.service.notices import gain_warnings, gaps
 from loopwright.service.project import Project
 from loopwright.service.recipients import Recipient, recipients
 from loopwright.store.memory import Memory
@@ -53,6 +53,8 @@ class ReloadPlan:
         said = list(differences(running.tables or {}, tables))
         known = set(gaps(old.spec))
         warnings = [gap for gap in gaps(new.spec) if gap not in known] + list(_lost_setpoints(spec, live, changes))
+        for loop in (loop for name, loop in spec.loops.items() if name in changes.loops):
+            warnings += gain_warnings(loop, loop.parameters)
         return cls(new, tables, spec, changes, recipients(new.notify), said, _effects(before, spec, changes), warnings)
 
 

@@ -7,7 +7,7 @@ from typer import Option
 
 from loopwright.cli.arguments import ConfigArgument
 from loopwright.errors import InputError, JobError
-from loopwright.terminal import out
+from loopwright.terminal import out, warn
 
 
 def command(
@@ -26,7 +26,7 @@ def command(
     from loopwright.cli.link_check import check_links
     from loopwright.cli.point_list import list_points
     from loopwright.engine.links import build_links
-    from loopwright.service.notices import warn_of_gaps
+    from loopwright.service.notices import gain_warnings, warn_of_gaps
     from loopwright.service.project import Project
     from loopwright.service.recipients import Message, Notice, recipients
 
@@ -42,6 +42,8 @@ def command(
     out.print(f"{config} is valid")
     unread, wrong = check_links(spec, links)
     warn_of_gaps(spec)
+    for warning in (warning for loop in spec.loops.values() for warning in gain_warnings(loop, loop.parameters)):
+        warn(warning)
     causes = [f"{unread} of its links and points could not be read"] * bool(unread)
     causes += [f"{wrong} of its points {'looks' if wrong == 1 else 'look'} wrong"] * bool(wrong)
     for recipient in to_notify if notify else ():
