@@ -13,6 +13,7 @@ from loopwright.durations import seconds
 from loopwright.engine.messages import Change, ProgramOrder
 from loopwright.engine.program import Action
 from loopwright.engine.spec import Mode
+from loopwright.engine.stages.oscillation import OscillationWatch
 from loopwright_sim import LinearPlant, Process, Valve
 from support.bench import PV, Bench, config, oven, oven_process, point
 from support.cascade import Cascade
@@ -212,6 +213,26 @@ def test_a_step_of_the_load_after_noise_that_was_regular_by_chance_is_no_oscilla
         bench.run(40)
         process.load = 0 if number % 2 else -10
     assert raised(bench) == []
+
+
+@pytest.mark.parametrize(
+    ("sizes", "alarm"),
+    [
+        ([4.0, 4.0, 4.6, 4.6] * 5, False),  # gusts have made as many
+        ([4.0, 4.0, 4.6, 4.6] * 8, True),
+        ([5.0] * 7 + [20.0, 20.0, 2.0], False),  # a step of the load after them
+        ([5.0] * 7 + [20.0] * 5, True),
+    ],
+)
+def test_small_regular_swings_have_to_last_and_so_do_large_ones_that_follow_them(sizes, alarm):
+    gains = Gains(0.8, 40.0)
+    watch = OscillationWatch(Config.model_validate(config({"oven": oven()})).spec.loops["oven"], gains, stepped=False)
+    pv, now = 140 - sizes[0] / 2, 0
+    for number, size in enumerate(sizes):
+        for sample in range(50):
+            pv, now = pv + (-1) ** number * size * math.pi / 100 * math.sin(math.pi * (sample + 0.5) / 50), now + 1
+            watch.check(now, pv, 140, 40 + gains.kp * (140 - pv), gains)
+    assert bool(watch.found) == alarm
 
 
 def test_of_a_cascade_only_the_loop_that_is_unstable_raises_the_alarm():

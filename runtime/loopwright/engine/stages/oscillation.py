@@ -13,8 +13,8 @@ from loopwright.engine.words import amount
 
 FINEST = 0.002  # of the proportional band
 # Disturbances make a few regular swings by chance, so the less the output moves, the more swings it takes.
-SMALL, MODERATE, LARGE, VIOLENT = 0.02, 0.1, 0.25, 0.5  # of the output's span
-FEW, SEVERAL, MANY = 5, 8, 12
+SMALL, MODERATE, LARGE, VIOLENT = 0.02, 0.125, 0.25, 0.5  # of the output's span
+FEW, SEVERAL, MANY, LASTING = 5, 8, 12, 16
 EVEN = 1.5  # the largest of a limit cycle's swings over the smallest
 # A swing over an earlier one. Less than the first is dying away, and more than the last may be the answer to a step.
 SUSTAINED, STEADY, GROWING, SUDDEN = 0.8, 0.95, 1.07, 4.0
@@ -141,6 +141,8 @@ class OscillationWatch:
             return True
         if len(swings) < SEVERAL or asked < SMALL:
             return False
+        if max(_growth(swings[-4:])) > LARGE / MODERATE:  # a step; or they grow so fast that they will soon be large
+            return False
         # Gusts make small swings too. Friction keeps them up and even, and instability soon makes them larger.
         sizes = [swing.size for swing in swings[-SEVERAL:]]
         if asked < MODERATE and (len(swings) < MANY or max(sizes) > EVEN * min(sizes)):
@@ -148,7 +150,8 @@ class OscillationWatch:
         growth = min(_growth(swings[-SEVERAL:]))
         if period < QUICKEST * gains.ti:
             return growth > GROWING
-        return growth > STEADY or (len(swings) == KEPT and size >= SUSTAINED * swings[0].size)
+        enough = KEPT if asked < MODERATE else LASTING  # where noise hides whether they keep their size
+        return growth > STEADY or (len(swings) >= enough and size >= SUSTAINED * swings[-enough].size)
 
     def _is_explained(self, swings: list[Swing], period: float) -> bool:
         """Whether something other than the feedback makes these swings."""

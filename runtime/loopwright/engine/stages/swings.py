@@ -10,7 +10,7 @@ from collections import deque
 from collections.abc import Callable
 from typing import NamedTuple
 
-KEPT = 16
+KEPT = 28
 CLEAR = 2.0  # a swing of so many times its scale stands clear of what is finer
 REGULAR = 0.25  # the share by which one period may differ from the one before
 ROUGHNESS_READINGS = 64  # over which it is averaged
