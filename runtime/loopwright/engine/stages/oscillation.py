@@ -144,14 +144,17 @@ class OscillationWatch:
         if max(_growth(swings[-4:])) > LARGE / MODERATE:  # a step; or they grow so fast that they will soon be large
             return False
         # Gusts make small swings too. Friction keeps them up and even, and instability soon makes them larger.
-        sizes = [swing.size for swing in swings[-SEVERAL:]]
-        if asked < MODERATE and (len(swings) < MANY or max(sizes) > EVEN * min(sizes)):
+        if asked < MODERATE and (len(swings) < MANY or not _are_even(swings[-SEVERAL:])):
             return False
         growth = min(_growth(swings[-SEVERAL:]))
         if period < QUICKEST * gains.ti:
             return growth > GROWING
-        enough = KEPT if asked < MODERATE else LASTING  # where noise hides whether they keep their size
-        return growth > STEADY or (len(swings) >= enough and size >= SUSTAINED * swings[-enough].size)
+        if growth > STEADY:
+            return True
+        # Noise hides whether they keep their size, so they have to last.
+        if asked < MODERATE:
+            return len(swings) == KEPT and _are_even(swings)
+        return len(swings) >= LASTING and size >= SUSTAINED * swings[-LASTING].size
 
     def _is_explained(self, swings: list[Swing], period: float) -> bool:
         """Whether something other than the feedback makes these swings."""
@@ -178,6 +181,11 @@ class OscillationWatch:
 def _cover(ranges: Iterable[tuple[float, float]]) -> tuple[float, float]:
     lows, highs = zip(*ranges, strict=True)
     return min(lows), max(highs)
+
+
+def _are_even(swings: list[Swing]) -> bool:
+    sizes = [swing.size for swing in swings]
+    return max(sizes) <= EVEN * min(sizes)
 
 
 def _growth(swings: list[Swing]) -> list[float]:
