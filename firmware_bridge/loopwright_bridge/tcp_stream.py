@@ -23,9 +23,9 @@ _CLOSED = "the device closed the connection"
 
 
 class TcpStream:
-    """It sends each request at once."""
+    """It sends each request at once. While it is open, `ask` is a cheaper way to exchange: see `SocketWatch`."""
 
-    __slots__ = ("_socket", "_watch", "host", "port")
+    __slots__ = ("_socket", "_watch", "ask", "host", "port")
 
     networked = True
 
@@ -91,27 +91,18 @@ class TcpStream:
             raise lost(self, error) from error
         return b""
 
-    def ask(self, request: bytes, timeout: float) -> bytes:
-        """`send` and `receive`, which among many tasks is cheaper this way. The time counts from `asked_at`."""
-        connection = self._socket or self._refuse()
-        watch = self._watch
-        try:
-            if watch.ask(request, timeout):
-                if data := connection.recv(CHUNK):
-                    return data
-                raise lost(self, _CLOSED)
-            if not watch.unsent:
-                _choose_ending(connection)
-        except BlockingIOError:
-            pass
-        except OSError as error:
-            raise lost(self, error) from error
-        if watch.unsent:
-            unsent, failure, watch.unsent, watch.error = watch.unsent, watch.error, b"", None
-            if failure and not isinstance(failure, BlockingIOError):
-                raise lost(self, failure) from failure
+    def await_reply(self, timeout: float) -> bytes:
+        """After an `ask` that gave nothing: whatever is left to do of `send` and `receive`."""
+        connection, watch = self._socket or self._refuse(), self._watch
+        unsent, failure, watch.unsent, watch.error = watch.unsent, watch.error, b"", None
+        if failure and not isinstance(failure, BlockingIOError):
+            raise lost(self, failure) from failure
+        if unsent:
             watch.asked_at = monotonic()
             self.send(unsent, watch.asked_at + timeout)
+        else:
+            with suppress(OSError):
+                _choose_ending(connection)
         return self.receive(watch.asked_at + timeout)
 
     @property
@@ -147,14 +138,14 @@ class TcpStream:
                 connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, UNACKNOWLEDGED_MS)
             with suppress(BlockingIOError):
                 connection.connect(address)
-            watch = SocketWatch(connection)
+            watch = SocketWatch(connection, CHUNK)
             in_time = watch.writable(monotonic() + CONNECT_TIMEOUT)
             if code := connection.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR) if in_time else errno.ETIMEDOUT:
                 raise OSError(code, os.strerror(code))
         except BaseException:
             connection.close()
             raise
-        self._watch, self._socket = watch, connection
+        self._watch, self._socket, self.ask = watch, connection, watch.ask
 
 
 def _choose_ending(connection: socket.socket) -> None:

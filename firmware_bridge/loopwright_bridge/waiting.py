@@ -43,7 +43,7 @@ class _PortablePoller:
     def poll(self, timeout: float) -> list[tuple[int, int]]:
         reading, writing = ([fd for fd, e in self._events.items() if e == event] for event in (_READABLE, _WRITABLE))
         # Windows reports a failed connection as an exceptional condition.
-        return [(fd, 0) for ready in select.select(reading, writing, writing, timeout) for fd in ready]
+        return list({(fd, 0) for ready in select.select(reading, writing, writing, timeout) for fd in ready})
 
     def close(self) -> None:
         self._events.clear()
@@ -57,10 +57,10 @@ class Multiplexer:
 
     def __init__(self) -> None:
         self._poller = _Poller()
-        self._watches: dict[int, Watch] = {}
+        self._watches: dict[int, Any] = {}  # each a `Watch`, and a `SocketWatch` if it has asked
         self._jobs: deque[Callable[[], None]] = deque()
         self._tasks = 0
-        self._asking: list[SocketWatch] = []  # those with a request to send
+        self._asking: list[Any] = []  # those with a request to send
         # The tasks that wait for each deadline, as an ordered set, and those deadlines as a heap. Many tasks share one.
         self._sleepers: dict[float, dict[_Task, None]] = {}
         self._deadlines: list[float] = []
@@ -82,17 +82,11 @@ class Multiplexer:
                     continue
                 ready = self._select()
                 now = monotonic()  # a reply that has come by now is in time, however long the others take
-                for fd, _ in ready:
-                    if (watch := self._watches.get(fd)) is None:
-                        if fd == self._woken.fileno():
-                            self._woken.recv(4096)
-                    elif watch.task:
-                        watch.task.switch(True)
-                    else:  # bytes that nobody waits for would wake the thread again and again
-                        watch.forget()
+                for task, outcome in self._take_replies(ready):
+                    task.switch(outcome)
                 for _ in range(len(self._filled)):
-                    if task := self._filled.popleft().task:
-                        task.switch(True)
+                    if reader := self._filled.popleft().task:
+                        reader.switch(True)
                 while self._deadlines and self._deadlines[0] <= now:
                     for task in list(self._sleepers.pop(heappop(self._deadlines))):
                         task.switch(False)
@@ -106,20 +100,48 @@ class Multiplexer:
         return self._tasks
 
     def _send_requests(self) -> None:
-        """Back to back, which costs the kernel far less than with a task's work between each two."""
         asking, self._asking = self._asking, []
-        unfinished: dict[SocketWatch, None] = {}
         for watch in asking:
-            if request := watch.unsent:  # a task that stray bytes have woken has sent its own
+            try:
+                watch.unsent = watch.unsent[watch.connection.send(watch.unsent) :]
+            except OSError as error:
+                watch.error = error.with_traceback(None)
+        now, timeout = monotonic(), math.nan
+        for watch in asking:
+            watch.asked_at = now
+            if watch.unsent:
+                watch.task.switch(False)
+                continue
+            if watch.timeout != timeout:
+                timeout = watch.timeout
+                sleepers = self._sleeping_until(_rounded_up(now + timeout))
+            watch.sleepers, sleepers[watch.task] = sleepers, None
+
+    def _take_replies(self, ready: list[tuple[int, int]]) -> list[tuple["_Task", bool | bytes]]:
+        """The tasks to wake, each with the outcome of its wait."""
+        woken: list[tuple[_Task, bool | bytes]] = []
+        for fd, _ in ready:
+            if (watch := self._watches.get(fd)) is None:
+                if fd == self._woken.fileno():
+                    self._woken.recv(4096)
+            elif watch.sleepers:
+                del watch.sleepers[watch.task]
                 try:
-                    watch.unsent = request[watch.connection.send(request) :]
+                    woken.append((watch.task, watch.connection.recv(watch.chunk)))
                 except OSError as error:
                     watch.error = error.with_traceback(None)
-                watch.asked_at = monotonic()
-                if watch.unsent:
-                    unfinished[watch] = None
-        for watch in unfinished:
-            watch.task.switch(False)  # type: ignore[union-attr]
+                    woken.append((watch.task, False))
+            elif watch.task:
+                woken.append((watch.task, True))
+            else:  # bytes that nobody waits for would wake the thread again and again
+                watch.forget()
+        return woken
+
+    def _sleeping_until(self, deadline: float) -> dict["_Task", None]:
+        if (sleepers := self._sleepers.get(deadline)) is None:
+            sleepers = self._sleepers[deadline] = {}
+            heappush(self._deadlines, deadline)
+        return sleepers
 
     def _select(self) -> list[tuple[int, int]]:
         while not self._sleepers[self._deadlines[0]]:
@@ -144,10 +166,7 @@ class _Task(greenlet):
 
     def suspend(self, deadline: float) -> bool:
         """True if something woke it before the deadline."""
-        multiplexer = self.multiplexer
-        if (sleepers := multiplexer._sleepers.get(deadline)) is None:
-            sleepers = multiplexer._sleepers[deadline] = {}
-            heappush(multiplexer._deadlines, deadline)
+        sleepers = self.multiplexer._sleeping_until(deadline)
         sleepers[self] = None
         woken: bool = self.parent.switch()  # type: ignore[union-attr]
         del sleepers[self]
@@ -156,6 +175,11 @@ class _Task(greenlet):
     def _work(self, job: Callable[[], None]) -> None:
         job()
         self.multiplexer._tasks -= 1
+
+
+def _rounded_up(deadline: float) -> float:
+    """So that the waits of a burst share one."""
+    return (deadline // _EPOLL_STEP + 1) * _EPOLL_STEP
 
 
 def sleep_until(deadline: float) -> None:
@@ -187,11 +211,12 @@ def aside(call: Callable[[], Item]) -> Item:
 class Watch:
     """Waits on one descriptor, for one caller at a time. Call `forget` before the descriptor is closed."""
 
-    __slots__ = ("_fd", "_multiplexer", "_poll", "task")
+    __slots__ = ("_fd", "_multiplexer", "_poll", "sleepers", "task")
 
     def __init__(self, fd: int) -> None:
         self._fd = fd
         self.task: _Task | None = None
+        self.sleepers: dict[_Task, None] | None = None  # the task is among these while it awaits a request's reply
         self._multiplexer: Multiplexer | None = None  # it stays registered between waits, which is cheaper
         self._poll: Callable[[float], object] = lambda milliseconds: select.select([fd], [], [], milliseconds / 1000)[0]
         if sys.platform == "linux":  # elsewhere poll is missing, or does not work on terminals
@@ -206,7 +231,7 @@ class Watch:
         if self._multiplexer is not task.multiplexer:
             self._register(task.multiplexer, _READABLE)
         self.task = task
-        ready = task.suspend((deadline // _EPOLL_STEP + 1) * _EPOLL_STEP)  # so that the waits of a burst share one
+        ready = task.suspend(_rounded_up(deadline))
         self.task = None
         return ready
 
@@ -235,30 +260,34 @@ class Watch:
 
 
 class SocketWatch(Watch):
-    """It can also leave a request with the multiplexer, which sends those of all its tasks before it next sleeps."""
+    """It can also leave a request with the multiplexer, which sends it and takes what comes back.
 
-    __slots__ = ("asked_at", "connection", "error", "unsent")
+    The multiplexer makes those calls for all its tasks back to back. That costs the kernel and the interpreter far less
+    than if they took turns.
+    """
 
-    def __init__(self, connection: socket.socket) -> None:
+    __slots__ = ("asked_at", "chunk", "connection", "error", "timeout", "unsent")
+
+    def __init__(self, connection: socket.socket, chunk: int) -> None:
         super().__init__(connection.fileno())
-        self.connection = connection
-        self.unsent, self.asked_at = b"", 0.0
+        self.connection, self.chunk = connection, chunk
+        self.unsent, self.asked_at, self.timeout = b"", 0.0, 0.0
         self.error: OSError | None = None
 
-    def ask(self, request: bytes, timeout: float) -> bool:
-        """True once the request has gone out, and the socket is readable.
+    def ask(self, request: bytes, timeout: float) -> bytes:
+        """The first `chunk` of the reply.
 
-        Otherwise the caller has to take what is still `unsent` and send it, or to raise `error`. If there is neither,
-        the wait is over, though it may have ended sooner than `timeout` after `asked_at`.
+        Without one, the caller has to raise any `error`, send what is still `unsent`, and wait for what is left of
+        `timeout` after `asked_at`.
         """
         self.unsent = request
         if type(task := getcurrent()) is not _Task or self._multiplexer is not task.multiplexer:
-            return False
-        self.task = task
+            return b""
+        self.task, self.timeout = task, timeout
         task.multiplexer._asking.append(self)
-        ready = task.suspend(((monotonic() + timeout) // _EPOLL_STEP + 1) * _EPOLL_STEP)
-        self.task = None
-        return ready and not self.unsent
+        heard: bytes = task.parent.switch() or b""  # type: ignore[union-attr]
+        self.task = self.sleepers = None
+        return heard
 
 
 class Inbox(Generic[Item]):

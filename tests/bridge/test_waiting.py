@@ -153,7 +153,7 @@ def ask_beside(stream, request, timeout, neighbour):
         stream.receive(monotonic() + 0.001)
         multiplexer.spawn(neighbour)
         try:
-            outcome.append(stream.ask(request, timeout))
+            outcome.append(stream.ask(request, timeout) or stream.await_reply(timeout))
         except LinkDown as error:
             outcome.append(error)
 
@@ -191,7 +191,15 @@ def test_a_reset_just_before_a_request_is_sent_reaches_its_task(connected):
     assert "Connection reset" in str(ask_beside(stream, b"ping", 20, far.close))
 
 
-def test_a_request_is_sent_once_though_stray_bytes_wake_its_task_first(server, connected):
+@pytest.mark.parametrize(("reset", "words"), [(1, "Connection reset"), (0, "closed the connection")])
+def test_a_hang_up_in_place_of_a_reply_reaches_its_task(connected, reset, words):
+    stream, far = connected
+    far.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", reset, 0))
+    hang_up = threading.Thread(target=lambda: far.recv(9) and far.close(), daemon=True)
+    assert words in str(ask_beside(stream, b"ping", 20, hang_up.start))
+
+
+def test_a_request_is_sent_once_though_stray_bytes_came_before_it(server, connected):
     stream, far = connected
     with closing(TcpStream(*server.getsockname())) as other:
         other.open()
@@ -203,7 +211,8 @@ def test_a_request_is_sent_once_though_stray_bytes_wake_its_task_first(server, c
                     each.receive(monotonic() + 0.001)
                 other_far.sendall(b"first")
                 far.sendall(b"stray")
-                heard.extend([other.receive(monotonic() + 20), stream.ask(b"ping", 20)])
+                heard.append(other.receive(monotonic() + 20))
+                heard.append(stream.ask(b"ping", 20) or stream.await_reply(20))
                 sleep_until(monotonic() + 0.01)
 
             run(job)

@@ -160,7 +160,10 @@ class Line:
     def ask(self, request, timeout):
         self.asked_at = self.now
         self.send(request, self.now + timeout)
-        return self.receive(self.now + timeout)
+        return b""
+
+    def await_reply(self, timeout):
+        return self.receive(self.asked_at + timeout)
 
     def discard(self):
         self.arrivals = [arrival for arrival in self.arrivals if arrival[0] > self.now]

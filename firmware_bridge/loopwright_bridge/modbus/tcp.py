@@ -64,7 +64,7 @@ class TcpTransport:
         if device == self._settled:
             self._transaction = number = self._transaction % 0xFFFF + 1
             sent = _pack_header(number, 0, len(request.pdu) + 1, device) + request.pdu
-            heard = self._stream.ask(sent, timeout)
+            heard = self._stream.ask(sent, timeout) or self._stream.await_reply(timeout)
             expected = _pack_header(number, 0, request.size + 1, device) + request.prefix
             if len(heard) == _HEADER + request.size and heard[: len(expected)] == expected:
                 return heard[_HEADER:]

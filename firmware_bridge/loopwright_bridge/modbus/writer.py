@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from loopwright_bridge.link import LinkError, WriteRefused
 from loopwright_bridge.modbus.plan import BIT_TABLES, Block, encoder
-from loopwright_bridge.modbus.request import ILLEGAL_FUNCTION, Refusal, show, write_request
+from loopwright_bridge.modbus.request import EXCEPTION, ILLEGAL_FUNCTION, Refusal, show, write_request
 from loopwright_bridge.modbus.requester import Faults, Requester
 from loopwright_bridge.modbus.transport import Transport
 from loopwright_bridge.point import Point, Table
@@ -56,17 +56,21 @@ class Writer(Requester):
             data = block.encode(values)
         except ValueError as cause:
             return self._write_around(block, values, faults, cause)
-        try:
-            reply = self._ask(write_request(function, block.address, block.count, data))
-        except Refusal as refusal:
-            others = [other for other in self._single[block.table] if other != function]
-            if refusal.code != ILLEGAL_FUNCTION or block.count > 1 or not others:
-                raise
-            reply = self._ask(write_request(others[0], block.address, 1, data))
-            self._single[block.table] = others[0], function
-            self._planner.replan()
+        request = write_request(function, block.address, block.count, data)
+        if (reply := self._transport.exchange(self._device, request, self._timeout))[0] >= EXCEPTION:
+            reply = self._try_other_function(block, data, Refusal(str(self), request, reply))
         if function == 23 and reply[2:] != data:
             self._blame_read_back(block, values, faults, reply)
+
+    def _try_other_function(self, block: Block, data: bytes, refusal: Refusal) -> bytes:
+        function = block.function
+        others = [other for other in self._single[block.table] if other != function]
+        if refusal.code != ILLEGAL_FUNCTION or block.count > 1 or not others:
+            raise refusal
+        reply = self._ask(write_request(others[0], block.address, 1, data))
+        self._single[block.table] = others[0], function
+        self._planner.replan()
+        return reply
 
     def _choose_function(self, block: Block) -> int:
         if block.table not in self._single:
