@@ -36,7 +36,7 @@ class LinearPlant:
         self._rest_input = self._sent = float(output)
         self._acting = 0.0  # the input that has passed the dead time, as a deviation from rest
         self._arrivals: deque[tuple[int, float]] = deque()  # changes of input that are still on their way
-        self._now = 0
+        self._now = 0  # it runs only while there are some
         self._steps = _Steps(dynamics)
         self._state: State = (0.0,) * self._steps.dynamics.order
 
@@ -45,22 +45,17 @@ class LinearPlant:
             if span == 0:
                 return
             raise ValueError(f"a plant cannot advance by {span} s")
-        ticks = int(span * _TICKS_PER_SECOND)
-        now, arrivals, steps, state, acting = self._now, self._arrivals, self._steps, self._state, self._acting
-        end = self._now = now + ticks
+        ticks, steps = int(span * _TICKS_PER_SECOND), self._steps
         if u != self._sent:
             self._sent = u
-            arrivals.append((now + self._delay, u - self._rest_input))
-        sliver = ticks >> _SLIVER_BITS
-        last = end - sliver
-        while arrivals and arrivals[0][0] < last:
-            at, arriving = arrivals.popleft()
-            piece = at - now
-            if piece > sliver:
-                state, now = steps[piece](state, acting), at
-            acting = self._acting = arriving
-        state = self._state = steps[end - now](state, acting)
-        self.pv = self._rest_pv + state[0] + steps.feedthrough * acting
+            if self._delay or self._arrivals:
+                self._arrivals.append((self._now + self._delay, u - self._rest_input))
+            else:
+                self._acting = u - self._rest_input
+        if self._arrivals:
+            ticks = self._take_arrivals(ticks)
+        state = self._state = steps[ticks](self._state, self._acting)
+        self.pv = self._rest_pv + state[0] + steps.feedthrough * self._acting
 
     def change(self, num: object, den: Sequence[float] | None = None, delay: float = 0.0) -> None:
         """Take on other dynamics about the same rest point. The PV carries on from its present value and slope."""
@@ -68,6 +63,18 @@ class LinearPlant:
         self._state = dynamics.state_with(self._steps.dynamics.derivatives(self._state, self._acting), self._acting)
         self._arrivals = deque((at + ticks - self._delay, u) for at, u in self._arrivals)
         self._steps, self._delay = _Steps(dynamics), ticks
+
+    def _take_arrivals(self, ticks: int) -> int:
+        """Move on to the last change of input within so many ticks. Returns those that are left."""
+        now, arrivals, sliver = self._now, self._arrivals, ticks >> _SLIVER_BITS
+        end = self._now = now + ticks
+        last = end - sliver
+        while arrivals and arrivals[0][0] < last:
+            at, arriving = arrivals.popleft()
+            if at - now > sliver:
+                self._state, now = self._steps[at - now](self._state, self._acting), at
+            self._acting = arriving
+        return end - now
 
 
 class _Steps(dict[int, Step]):

@@ -36,18 +36,20 @@ class SimLink:
         self._catch_up()
         values = []
         for point in points:
-            process, name = self._find(point.channel)
-            values.append(process.read() if name == "pv" else getattr(process, name))
+            if point.channel == "pv":
+                values.append(self.process.read())
+            else:
+                process, name = self._find(point.channel)
+                values.append(process.read() if name == "pv" else getattr(process, name))
         return values
 
     def write(self, points: Sequence[Point], values: Sequence[float]) -> None:
         self._catch_up()
         for index, point in enumerate(points):
-            process, name = self._find(point.channel)
-            if name == "output":
-                process.write(values[index])
+            if point.channel == "output":  # a plant downstream has none of its own
+                self.process.write(values[index])
             else:
-                setattr(process, name, values[index])
+                setattr(*self._find(point.channel), values[index])
 
     def close(self) -> None:
         pass

@@ -30,17 +30,17 @@ class VirtualEngine(Engine):
 
     def run(self, seconds: float) -> None:
         """Run every scan that falls before `seconds` from now."""
-        clock, scanners = self.clock, list(self.scanners.values())
+        clock, (first, *others) = self.clock, self.scanners.values()
         end = round((clock.now + seconds) * 1e9)
         while True:
-            scanner = scanners[0]
-            for other in scanners:
+            scanner = first
+            for other in others:
                 if other.deadline < scanner.deadline:
                     scanner = other
-            if scanner.deadline >= end:
+            if (deadline := scanner.deadline) >= end:
                 break
-            clock.now = scanner.deadline / 1e9
-            scanner.scan(scanner.deadline)
+            clock.now = deadline / 1e9
+            scanner.scan(deadline)
         clock.now = end / 1e9
 
     def reload(self, spec: Spec, changes: Changes, links: Mapping[str, Link]) -> dict[str, str]:
