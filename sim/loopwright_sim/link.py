@@ -27,7 +27,7 @@ class SimLink:
     def __init__(self, process: Process, clock: Callable[[], float] = time.monotonic) -> None:
         self.process = process
         self._clock = clock
-        self._time: float | None = None  # the plant rests until it is first touched, however slow the start
+        self._time = math.inf  # the plant rests until it is first touched, however slow the start
 
     def open(self) -> None:
         pass
@@ -45,18 +45,20 @@ class SimLink:
 
     def write(self, points: Sequence[Point], values: Sequence[float]) -> None:
         self._catch_up()
-        for index, point in enumerate(points):
+        place = 0  # cheaper than `enumerate`, for one or two points
+        for point in points:
+            value, place = values[place], place + 1
             if point.channel == "output":  # a plant downstream has none of its own
-                self.process.write(values[index])
+                self.process.write(value)
             else:
-                setattr(*self._find(point.channel), values[index])
+                setattr(*self._find(point.channel), value)
 
     def close(self) -> None:
         pass
 
     def _catch_up(self) -> None:
         now = self._clock()
-        if self._time is not None and now > self._time:
+        if now > self._time:
             self.process.advance(now - self._time)
         self._time = now
 

@@ -122,7 +122,8 @@ class PID:
             if self._i_gain:
                 free = self._free_feedforward
                 holding = output - (feedforward if feedforward < free else free) - self._kp * (self._b - 1.0) * setpoint
-                bound = max(output - feedforward - p - d, before if before < holding else holding)
+                bound, kept = output - feedforward - p - d, before if before < holding else holding
+                bound = kept if kept > bound else bound
                 if bound < i:
                     i = bound if bound > -inf else before
         elif output < self._low:
@@ -130,7 +131,8 @@ class PID:
             if self._i_gain:
                 free = self._free_feedforward
                 holding = output - (feedforward if feedforward > free else free) - self._kp * (self._b - 1.0) * setpoint
-                bound = min(output - feedforward - p - d, before if before > holding else holding)
+                bound, kept = output - feedforward - p - d, before if before > holding else holding
+                bound = kept if kept < bound else bound
                 if bound > i:
                     i = bound if bound < inf else before
         else:

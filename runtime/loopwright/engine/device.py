@@ -82,7 +82,9 @@ class Device:
             for source in inputs:
                 source.refuse(f"link {self.name}: {self.fault}", Lack.ANSWER)
             return
-        for source, given in zip(inputs, values):  # noqa: B905 (`_read` has compared the lengths; `strict` is slow)
+        place = 0  # to make a `zip` would cost 3 % of a scan
+        for source in inputs:
+            given, place = values[place], place + 1
             if type(given) is float and source.plain and math.isfinite(value := given * source.scale + source.offset):
                 source.new = value
             elif isinstance(raw := as_number(given), str):

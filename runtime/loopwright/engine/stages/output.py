@@ -86,8 +86,9 @@ class OutputStage:
         elif value >= self._high or value <= self._low:
             direction = 1 if value >= self._high else -1
             if feedback.blocked != direction:
-                feedback.blocked, feedback.blocker, feedback.reached = direction, Blocker.SAFE_LIMIT, value
-            if value != self._rest and feedback.blocker is not Blocker.OVERRIDE:
+                feedback.blocker = Blocker.SAFE_LIMIT if value == self._rest else Blocker.LIMIT
+                feedback.blocked, feedback.reached = direction, value
+            elif value != self._rest and feedback.blocker is not Blocker.OVERRIDE:
                 feedback.blocker = Blocker.LIMIT
         elif self._limiter and self._limiter.blocked and not feedback.blocked:
             feedback.block(self._limiter.blocked, Blocker.DELAY, value)
