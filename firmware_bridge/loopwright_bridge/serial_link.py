@@ -1,7 +1,7 @@
 """A link to a microcontroller that speaks the protocol of docs/serial-protocol.md."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from math import ceil, isfinite
 from random import SystemRandom
 from time import monotonic
@@ -105,11 +105,12 @@ class SerialLink:
         """The board is told nothing: its outputs stay as they are, and its watchdog runs on."""
         self._stream.close()
 
-    def _set_watchdog(self, seconds: float, safe: Mapping[Point, float]) -> None:
-        """The board is told before the next request."""
+    def _set_watchdog(self, seconds: float, safe: Mapping[Point, float], held: Iterable[Point] = ()) -> None:
+        """The board is told before the next request. `held` are the outputs in use that have no safe value."""
         if not 0 < seconds <= MAX_WATCHDOG:
             raise ValueError(f"watchdog must be above 0 and at most {MAX_WATCHDOG:g} s, not {seconds}")
         self._wanted = seconds, [(point.channel, _count(point.channel, value)) for point, value in safe.items()]
+        self._held = {point.channel for point in held}
 
     def _start(self) -> None:
         watchdog, safe = self._wanted
@@ -127,11 +128,18 @@ class SerialLink:
             raise self._unexpected(request, reply)
         self._armed = watchdog, safe
 
+    def _start_again(self) -> None:
+        """START puts an output that loses its safe value to that value, so one that is now held is set back."""
+        self._exchange("GET", [("A0", None)])  # or the handshake would hide that the board has stopped
+        losing = {channel: count for channel, count in self._armed[1] if channel in self._held}
+        levels = zip(losing, self._exchange("GET", [(channel, None) for channel in losing]), strict=True)
+        self._start()
+        self._exchange("SET", [(channel, level) for channel, level in levels if level not in (None, losing[channel])])
+
     def _scan(self, command: str, items: Sequence[tuple[str, int | None]]) -> list[int | None]:
         try:
             if self._armed != self._wanted:
-                self._exchange("GET", [("A0", None)])  # or the handshake would hide that the board has stopped
-                self._start()
+                self._start_again()
             return self._exchange(command, items)
         except LinkError as error:
             # The board may still hear us. Asking on would feed its watchdog for ever, with nobody in control.

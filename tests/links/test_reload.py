@@ -1,5 +1,6 @@
 """A link that is told of its loops stays open when they change, and the loops that have not changed run on."""
 
+import sys
 from contextlib import closing, contextmanager
 from types import SimpleNamespace
 
@@ -17,7 +18,7 @@ from loopwright_sim import LinearPlant, Process
 from loopwright_sim.serial_board import SerialBoard
 from support.bench import merged
 from support.commands import wait_for
-from support.linux import PROBE, events, put, scratchpad, stand_in
+from support.linux import PROBE, events, levels, put, scratchpad, stand_in
 
 
 def loop(pv, output, **more):
@@ -74,6 +75,14 @@ def test_a_board_gets_the_safe_value_of_a_new_output_before_its_first_write(tmp_
         assert plant.asked == ["SET D6=70", "GET A0", "HELLO", "SAFE D5=0", "START 3000"]
 
 
+def test_an_output_that_is_to_be_held_from_now_on_does_not_wait_at_its_old_safe_value(tmp_path):
+    with on_a_board(tmp_path) as plant:
+        plant.reload(fan=loop({"channel": "A1"}, {"channel": "D6"}))
+        wait_for(lambda: plant.in_auto() and "D6=100" in plant.asked[-1])
+        plant.reload(fan={"output": {"safe": "hold"}})
+        assert plant.asked[-3:] == ["SAFE D5=0", "START 3000", "SET D6=100"]
+
+
 def test_a_boards_watchdog_is_lengthened_before_it_can_expire_for_a_slow_loop(tmp_path):
     with on_a_board(tmp_path, sample_time=20) as plant:
         plant.reload(fan=loop({"channel": "A1"}, {"channel": "D6"}))
@@ -119,6 +128,33 @@ def test_only_the_gpio_lines_that_change_are_let_go_of_and_a_sensor_keeps_its_re
     assert requests(22) == ["PULL_UP", "PULL_DOWN"] and len(requests(23)) == 3
 
 
+def test_a_gpio_output_that_gets_another_safe_value_is_driven_on_until_its_next_scan(tmp_path, monkeypatch):
+    stand_in(monkeypatch.setattr)
+    monkeypatch.delitem(sys.modules, gpio := "loopwright.links.linux.gpio", raising=False)
+    put(tmp_path, scratchpad(23125) | {"chip/22.log": 1})
+    sensor = {"w1": PROBE, "max_age": 100}
+    loops = {name: loop(sensor, {"gpio": line, "period": 10}) for name, line in (("oven", 17), ("fan", 18))}
+    with started(tmp_path, {"type": "linux", "sysfs": ".", "chip": "chip"}, loops) as plant:
+        assert gpio in sys.modules  # or a scan would wait for the disk
+        wait_for(lambda: plant.in_auto() and levels(tmp_path / "chip", 18)[-1:] == [1])
+        plant.reload(fan={"output": {"safe": 100}})
+        assert events(tmp_path / "chip", 18)[-2:] == [["OUTPUT", "PULL_UP"], 1]
+
+
+def test_a_topic_that_told_of_a_trip_gets_a_will_when_it_becomes_an_output(tmp_path, broker, device):
+    def heater(name, safe):
+        return loop({"topic": device.topic("sensor"), "max_age": 1000}, {"topic": device.topic(name), "safe": safe})
+
+    spare = heater("spare", 2) | {"tripped": {"link": "it", "topic": device.topic("relay")}}
+    with started(tmp_path, broker.link(timeout=20), {"oven": heater("oven", 1), "spare": spare}) as plant:
+        wait_for(lambda: device.publish("sensor", 20) or plant.in_auto())
+        plant.reload(spare=None)
+        plant.reload(added=heater("relay", 5))
+        wait_for(plant.in_auto)
+        plant.engine.devices["it"].link._listener.fault = "lost"
+    wait_for(lambda: device.heard["relay"][-1] == "5" and device.wills["relay"])
+
+
 @pytest.mark.parametrize("apart", [False, True])
 def test_the_wills_follow_the_outputs_and_none_is_fired_by_a_reload(tmp_path, broker, device, monkeypatch, apart):
     def heater(name, safe):
@@ -157,3 +193,14 @@ def test_an_opc_ua_session_in_its_own_process_lasts_through_a_change_of_sample_t
         plant.reload(added=heater(sample_time=0.5))
         wait_for(plant.in_auto)
         assert not plant.engine.devices["it"].errors
+
+
+def test_the_process_of_a_link_that_is_closed_for_good_ends(tmp_path, broker, device, monkeypatch):
+    monkeypatch.setattr(link_process, "IDLE", 1000)
+    oven = loop({"topic": device.topic("sensor")}, {"topic": device.topic("oven")})
+    loops = {"oven": oven, "fast": loop({"link": "sim"}, {"link": "sim"}, sample_time=0.04)}
+    more = {"links": {"sim": {"type": "sim", "plant": {"gain": 1, "lag": 1}}}}
+    with started(tmp_path, broker.link(timeout=20), loops, **more) as plant:
+        plant.engine.run(1)
+        process, _ = plant.engine.devices["it"].link._running
+    wait_for(lambda: process.poll() == 0)

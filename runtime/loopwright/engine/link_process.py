@@ -29,6 +29,7 @@ from loopwright_bridge import Link, LinkDown, LinkError, Point, WriteRefused
 OPENING = 60.0  # seconds, for the process to start on a small board, and for its link to connect
 MARGIN = 0.7  # for any other call, beyond the link's own time-out; less than a scan is given before it counts as hung
 IDLE = 5.0  # without a call, beyond three sample times
+CLOSED = 2.0  # without a call after `close`. A reconnection opens at once, so the link has been closed for good
 
 
 def links_for_scans(spec: Spec, names: Collection[str] | None = None) -> dict[str, Link]:
@@ -150,7 +151,7 @@ class _Host:
         threading.Thread(target=self._serve, daemon=True).start()
         with suppress(OSError, EOFError):
             while monotonic() < self._expires:
-                if self._pipe.poll(min(self._idle, IDLE) / 10):
+                if self._pipe.poll(min(self._idle, CLOSED) / 10):
                     self._expires = math.inf
                     call = self._pipe.recv()
                     if self._pipe.poll():  # calls never overlap, so the caller has died since it made this one
@@ -197,7 +198,7 @@ class _Host:
             except Exception as error:
                 result = error if isinstance(error, LinkError) else LinkDown(words(error))
             told, self._notices[:] = self._notices[:], []
-            self._expires = monotonic() + self._idle
+            self._expires = monotonic() + (CLOSED if method == "close" else self._idle)
             with suppress(OSError):
                 self._pipe.send((result, told))
 

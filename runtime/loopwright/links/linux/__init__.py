@@ -17,4 +17,5 @@ def build(sharing: list[LinkSpec], spec: Spec) -> dict[str, Link]:
     needed = any(isinstance(point, GpioLine) for point in usage.points)
     with importing("gpio", link.name) if needed else suppress(ImportError):  # a reload may bring the first line
         import_module("gpiod")
+        import_module("loopwright.links.linux.gpio")  # now, so that no scan waits for the disk
     return {link.name: LinuxLink(link.settings["sysfs"], link.settings["chip"], usage)}

@@ -25,10 +25,22 @@ _holders: dict[tuple[Path, int], "Gpio"] = {}
 class Gpio:
     def __init__(self, chip: Path, line: GpioLine, safe: float | None) -> None:
         self._chip, self._line, self._pull = chip, line, line.pull
-        if safe is not None:  # where a released line becomes an input, this draws it to its safe level
-            self._pull = "up" if bool(safe) != line.active_low else "down"
         self._request: gpiod.LineRequest | None = None
         self._superseded = False
+        self.set_safe(safe)
+
+    def set_safe(self, safe: float | None) -> None:
+        """Where a released line becomes an input, a pull draws it to its safe level.
+
+        An output that needs another pull is requested again at once, with the level that it has.
+        """
+        before, line = self._pull, self._line
+        self._pull = line.pull if safe is None else "up" if bool(safe) != line.active_low else "down"
+        if self._request and self._pull != before:
+            with suppress(LinkError), self._calling():  # the next write tries again, and reports it
+                value = self._request.get_value(line.address)
+                self.close()
+                self._take(Direction.OUTPUT, value)
 
     def read(self) -> float:
         with self._calling():

@@ -24,6 +24,8 @@ class _Pin(Protocol):
 
     def write(self, raw: float, /) -> None: ...
 
+    def set_safe(self, safe: float | None) -> None: ...
+
     def close(self) -> None: ...
 
 
@@ -64,7 +66,7 @@ class LinuxLink:
     def __init__(self, sysfs: Path, chip: Path, usage: Usage) -> None:
         self._sysfs, self._chip, self._usage = sysfs, chip, usage
         self._followed: Usage | None = None
-        self._safe: dict[tuple[object, ...], float | None] = {}  # of the GPIO lines, which are requested with it
+        self._safe: dict[tuple[object, ...], float | None] = {}
         self._samplers: dict[tuple[object, ...], _Sampler] = {}  # points with the same sensor or line share it
         self._pins: dict[tuple[object, ...], _Pin] = {}
 
@@ -110,12 +112,13 @@ class LinuxLink:
         """Let go of what is no longer used, or needs other settings. The other pins stay as they are."""
         if (usage := self._usage) is self._followed:
             return
-        safe = {_key(point): raw for point, raw in usage.safe.items() if isinstance(point, GpioLine)}
-        kept = {key for key in map(_key, usage.points) if safe.get(key) == self._safe.get(key)}
+        kept = set(map(_key, usage.points))
         for held in (self._samplers, self._pins):
             for key in held.keys() - kept:
                 held.pop(key).close()
-        self._followed, self._safe = usage, safe
+        self._followed, self._safe = usage, {_key(point): raw for point, raw in usage.safe.items()}
+        for key, pin in self._pins.items():
+            pin.set_safe(self._safe.get(key))
         self._interval = min(max(usage.dt / 2, FASTEST), SLOWEST) if usage.dt else SLOWEST
         for sampler in self._samplers.values():
             sampler.interval = self._interval

@@ -49,6 +49,9 @@ class Pwm:
         if not enabled:
             _put(self._enable, 1)
 
+    def set_safe(self, safe: float | None) -> None:
+        """The kernel has no use for it."""
+
     def close(self) -> None:
         """It stays enabled: a disabled channel may rest at either level."""
 

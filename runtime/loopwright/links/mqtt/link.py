@@ -194,6 +194,6 @@ class MqttLink:
 
 
 def _wills(usage: Usage) -> dict[str, tuple[str, str] | None]:
-    """The topic and payload for each output, by its identity."""
-    commands = cast(dict[Command, float | None], usage.safe).items()
+    """The topic and payload for each point that is written, by its identity. A loop's flags have none."""
+    commands = ((point, usage.safe.get(point)) for point in usage.points if isinstance(point, Command))
     return {point.identity: None if raw is None else (point.channel, point.payload(raw)) for point, raw in commands}

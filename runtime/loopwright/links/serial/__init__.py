@@ -16,7 +16,7 @@ class _Board(SerialLink):
 
     def follow(self, usage: Usage) -> None:
         safe = {point: raw for point, raw in usage.safe.items() if raw is not None}
-        self._set_watchdog(watchdog(self._link, usage), safe)
+        self._set_watchdog(watchdog(self._link, usage), safe, held=usage.safe.keys() - safe.keys())
 
 
 def build(sharing: list[LinkSpec], spec: Spec) -> dict[str, Link]:
