@@ -71,6 +71,13 @@ def test_a_trip_that_ended_by_itself_stays_listed_and_one_that_was_reset_does_no
         ("holds 3 (40 40 00 00) at holding address 10", "holds 3 at holding address 10"),
         ("did not answer \"T1\" (it sent b'\\xff')", 'did not answer "T1"'),
         ("cut short (sent 00 01 0", "cut short"),
+        (
+            "expected 5 bytes that begin 03 02, got device 1 and 04 02",
+            "expected 5 bytes that begin ..., got device 1 and ...",
+        ),
+        ("the scale says 02 4E 0D 0A", "the scale says ..."),
+        ("the clock says 2026-12-25 03:12:07", "the clock says 2026-12-25 03:12:07"),
+        ("the PV reached 1.25 EC (24 DC supply)", "the PV reached 1.25 EC (24 DC supply)"),
         ("the PV reached 25 °C (of 10 to 20)", "the PV reached 25 °C (of 10 to 20)"),
     ],
 )

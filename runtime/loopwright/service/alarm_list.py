@@ -11,12 +11,14 @@ from loopwright.engine.spec import Cause, Trip
 
 _BYTES = r"\b[0-9A-F]{2}(?: [0-9A-F]{2})+\b(?: \.\.\. \(\d+ bytes\))?"
 # What a link's message quotes of the traffic: in brackets of its own, or as the reply after an exception's code.
-_QUOTED = re.compile(rf" \((?:(?:it )?sent |received |{_BYTES})(?:[^()]|\(\d+ bytes\))*\)?|, reply {_BYTES}")
+_QUOTED = re.compile(rf" \((?:(?:it )?sent |received )(?:[^()]|\(\d+ bytes\))*\)?| \({_BYTES}\)|, reply {_BYTES}")
+# Elsewhere, two bytes need words that announce them. They could be part of "2026-12-25 03:12", or of "1.25 EC".
+_LOOSE = re.compile(rf"(sent |received |begin |device \d+ and |(?=(?:[0-9A-F]{{2}} ){{2}}[0-9A-F]{{2}}\b)){_BYTES}")
 
 
 def brief(text: str) -> tuple[str, str | None]:
     """The text without the bytes that it quotes; and the whole of it, if that is more."""
-    short = re.sub(_BYTES, "...", _QUOTED.sub("", text))
+    short = _LOOSE.sub(r"\1...", _QUOTED.sub("", text))
     return short, None if short == text else text
 
 
