@@ -279,6 +279,17 @@ def test_overview_groups_the_loops_and_resets_all_trips_that_have_cleared(page, 
     expect(page.locator("#differs")).to_be_hidden()
 
 
+def test_resetting_all_says_why_a_trip_stays(page, works):
+    page.goto(f"{works.url}#token={TOKEN}")
+    for name in DRYERS:
+        works("PATCH", f"/api/loops/{quote(name)}", {"mode": "manual", "output": 100})
+    left = {f"loop {number}": "the interlock is open" for number in range(7)}
+    page.route("**/api/alarms/reset", lambda route: route.fulfill(json={"reset": [], "left": left, "warnings": []}))
+    button(page, "Reset all that have cleared (2)").click()
+    expect(part(page, "alarmMessage")).to_contain_text("7 loops could not be reset: loop 0: the interlock is open")
+    expect(part(page, "alarmMessage")).to_contain_text("loop 4: the interlock is open and 2 more")
+
+
 def test_structures_are_shown_and_linked_and_gains_are_typed(page, works):
     page.goto(f"{works.url}#token={TOKEN}")
     page.get_by_role("link", name="product").click()

@@ -5,6 +5,7 @@ import { command, loopPath } from "./session.js";
 import { capital, counted, timeText } from "./words.js";
 
 const MAX_ROWS = 200;
+const MAX_REASONS = 5;
 
 /** For all loops, or for the `only` one. Returns the panel, and a function that fills it. */
 export function alarmPanel(only) {
@@ -15,8 +16,12 @@ export function alarmPanel(only) {
   parts.allSeen.onclick = () => send("POST", "/api/alarms/seen", { up_to: newest, loop: only });
   parts.resetAll.onclick = async () => {
     const answer = await send("POST", "/api/alarms/reset");
-    const left = Object.keys(answer?.left ?? {}).length;
-    if (left) parts.alarmMessage.append(`\n${counted(left, "loop")} could not be reset. Each says why below.`);
+    // What holds a trip now need not be what caused it, which is all that its entry says.
+    const left = Object.entries(answer?.left ?? {}).map(([loop, why]) => `${loop}: ${why}`);
+    if (!left.length) return;
+    const more = left.length > MAX_REASONS ? [`and ${left.length - MAX_REASONS} more`] : [];
+    const lines = [`${counted(left.length, "loop")} could not be reset:`, ...left.slice(0, MAX_REASONS), ...more];
+    write(parts.alarmMessage, [parts.alarmMessage.textContent, ...lines].filter(Boolean).join("\n"));
   };
 
   function row({ id, loop, kind, text, detail, time, active, cleared_at, seen, latched, count, mode }) {
