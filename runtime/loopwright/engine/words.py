@@ -10,7 +10,8 @@ from loopwright.engine.spec import LoopSpec, Signal
 
 
 def amount(value: float, unit: str, digits: int = 5) -> str:
-    return f"{float(f'{value:.{digits}g}'):g} {unit}".rstrip()
+    """Rounded to so many digits. A large value, such as a pressure in pascals, is written out."""
+    return f"{float(f'{value:.{digits}g}'):.12g} {unit}".rstrip()
 
 
 def describe_gains(gains: Gains | None) -> str:

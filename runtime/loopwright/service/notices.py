@@ -86,7 +86,8 @@ def gain_warnings(loop: LoopSpec, parameters: Parameters | None) -> list[str]:
     with suppress(InputError, ValueError, ArithmeticError), np.errstate(all="ignore"):
         model, gains = Model(saved.num, saved.den, saved.delay), parameters.gains
         if not margins(model, gains, loop.dt, pv_filter=loop.pv_filter).stable:
-            remedy = "check the sign of kp" if gains.kp * model.gain < 0 else "lower kp or raise ti"
+            calmer = "lower kp or td, or raise ti" if gains.td else "lower kp or raise ti"
+            remedy = "check the sign of kp" if gains.kp * model.gain < 0 else calmer
             return [f"{loop.name}: its gains are unstable on its saved model. Unless the process has changed, {remedy}"]
     return []
 

@@ -25,6 +25,7 @@ def command(
     acknowledge: Annotated[bool, Option("--acknowledge", help="Clear a trip; this also works while stopped.")] = False,
 ) -> None:
     """Change a running loop's setpoint, mode, output or gains, or acknowledge its trip."""
+    from loopwright.engine.words import amount
     from loopwright.service.channel import call, is_running
 
     gains = {"second_gains" if second else "gains": _given(kp=kp, ti=ti, td=td, b=b, c=c, n=n) or None}
@@ -44,14 +45,16 @@ def command(
     before = call(config, "loop", loop=loop)
     unit, (low, high) = before["output_unit"], before["output_limits"]
     if output is not None:
-        out.print(f"{loop}: asking for the output to go from {before['output']:.4g} to {output:g} {unit}".rstrip())
+        out.print(
+            f"{loop}: asking for the output to go from {amount(before['output'], '')} to {amount(output, unit, 6)}"
+        )
     elif (mode or before["mode"]) == "auto":
         out.print(f"{loop}: in auto, the output may move between {low:g} and {high:g} {unit}".rstrip())
     for warning in call(config, "change", loop=loop, by=operator(), acknowledge=acknowledge, **change):
         warn(warning)
     after = call(config, "loop", loop=loop)
     state = "resuming" if before["trip"] and not after["trip"] else after["state"]
-    out.print(f"{loop}: done; {state}, setpoint {after['setpoint']:.5g} {after['unit']}".rstrip())
+    out.print(f"{loop}: done; {state}, setpoint {amount(after['setpoint'], after['unit'])}")
 
 
 def _given(**values: Any) -> dict[str, Any]:

@@ -109,4 +109,6 @@ def _outputs(loop: dict[str, Any]) -> tuple[str, str]:
 
 
 def _value(value: float, unit: str) -> str:
-    return f"{value:.5g} {unit}".rstrip() if math.isfinite(value) else "-"
+    from loopwright.engine.words import amount
+
+    return amount(value, unit) if math.isfinite(value) else "-"
