@@ -41,9 +41,15 @@ class _PortablePoller:
         del self._events[fd]
 
     def poll(self, timeout: float) -> list[tuple[int, int]]:
-        reading, writing = ([fd for fd, e in self._events.items() if e == event] for event in (_READABLE, _WRITABLE))
-        # Windows reports a failed connection as an exceptional condition.
-        return list({(fd, 0) for ready in select.select(reading, writing, writing, timeout) for fd in ready})
+        events = self._events.copy()
+        reading, writing = ([fd for fd, e in events.items() if e == event] for event in (_READABLE, _WRITABLE))
+        try:
+            # Windows reports a failed connection as an exceptional condition.
+            return list({(fd, 0) for ready in select.select(reading, writing, writing, timeout) for fd in ready})
+        except OSError:
+            if events == self._events:
+                raise
+            return []  # another thread has just unregistered one of them, and closed it
 
     def close(self) -> None:
         self._events.clear()
@@ -211,13 +217,14 @@ def aside(call: Callable[[], Item]) -> Item:
 class Watch:
     """Waits on one descriptor, for one caller at a time. Call `forget` before the descriptor is closed."""
 
-    __slots__ = ("_fd", "_multiplexer", "_poll", "sleepers", "task")
+    __slots__ = ("_fd", "_forgetting", "_multiplexer", "_poll", "sleepers", "task")
 
     def __init__(self, fd: int) -> None:
         self._fd = fd
         self.task: _Task | None = None
         self.sleepers: dict[_Task, None] | None = None  # the task is among these while it awaits a request's reply
         self._multiplexer: Multiplexer | None = None  # it stays registered between waits, which is cheaper
+        self._forgetting = threading.Lock()
         self._poll: Callable[[float], object] = lambda milliseconds: select.select([fd], [], [], milliseconds / 1000)[0]
         if sys.platform == "linux":  # elsewhere poll is missing, or does not work on terminals
             poller = select.poll()
@@ -248,10 +255,12 @@ class Watch:
         return ready
 
     def forget(self) -> None:
-        multiplexer, self._multiplexer = self._multiplexer, None
-        if multiplexer:
-            del multiplexer._watches[self._fd]
-            multiplexer._poller.unregister(self._fd)
+        """The multiplexer calls it too, and a caller in another thread must not close the descriptor under it."""
+        with self._forgetting:
+            multiplexer, self._multiplexer = self._multiplexer, None
+            if multiplexer:
+                multiplexer._poller.unregister(self._fd)
+                del multiplexer._watches[self._fd]
 
     def _register(self, multiplexer: Multiplexer, event: int) -> None:
         self.forget()

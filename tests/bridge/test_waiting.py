@@ -1,12 +1,14 @@
 """Tasks that share a thread."""
 
 import random
+import select
 import socket
 import struct
 import threading
 from contextlib import closing
 from functools import partial
 from time import monotonic, sleep
+from unittest.mock import Mock
 
 import pytest
 
@@ -81,8 +83,8 @@ def test_a_reply_that_came_in_time_counts_though_another_task_kept_the_thread_pa
 
 
 def test_bytes_that_nobody_waits_for_do_not_keep_the_thread_awake_and_are_not_lost(server, monkeypatch):
-    selects, received, select = [], [], Multiplexer._select
-    monkeypatch.setattr(Multiplexer, "_select", lambda self: selects.append(1) or select(self))
+    selects, received, usual = [], [], Multiplexer._select
+    monkeypatch.setattr(Multiplexer, "_select", lambda self: selects.append(1) or usual(self))
 
     def job():
         for _ in range(2):  # the second connection gets the descriptor of the first
@@ -217,3 +219,35 @@ def test_a_request_is_sent_once_though_stray_bytes_came_before_it(server, connec
 
             run(job)
     assert heard == [b"first", b"stray"] and far.recv(99) == b"ping"
+
+
+def after_a_close(stream, call):
+    """`call`, before whose first use another thread has had time to close the stream."""
+    closer = threading.Thread(target=stream.close)
+
+    def delayed(*arguments):
+        if not closer.ident:
+            closer.start()
+            closer.join(0.1)
+        return call(*arguments)
+
+    return delayed
+
+
+def test_another_thread_may_close_a_stream_just_as_the_multiplexer_lets_go_of_it(connected, monkeypatch):
+    (stream, _), poller = connected, waiting._Poller()
+    delayed = Mock(wraps=poller, unregister=after_a_close(stream, poller.unregister))
+    monkeypatch.setattr(waiting, "_Poller", lambda: delayed)
+    monkeypatch.setattr(Multiplexer, "_select", lambda self: poller.poll(0.001))
+    run(lambda: stream.receive(monotonic() + 0.001))
+
+
+def test_another_thread_may_close_a_stream_just_as_the_multiplexer_goes_to_sleep(connected, monkeypatch):
+    stream, _ = connected
+
+    def job():
+        stream.receive(monotonic() + 0.001)
+        monkeypatch.setattr(select, "select", after_a_close(stream, select.select))
+        sleep_until(monotonic() + 0.02)
+
+    run(job)
