@@ -6,6 +6,7 @@ that was sent past another fails, and the device answers the next, the gateway c
 turn lasts until the reply or the time-out.
 """
 
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from time import monotonic
@@ -18,6 +19,7 @@ from loopwright_bridge.waiting import Turns, sleep_until
 _JITTER = 0.01  # a reply is overdue after this long, plus twice the time that the slowest device takes
 _LOOK_EVERY = 0.01  # for an overdue reply
 _GLANCE = 0.001  # long enough to take what has come already
+_DEAD_AFTER = 3  # failures in a row: a lost reply and a lost connection together do not make a device dead
 
 
 class Gateway:
@@ -26,9 +28,11 @@ class Gateway:
     def __init__(self, connection: TcpTransport) -> None:
         self.connection = connection
         self.users: set[GatewayTransport] = set()  # the links that have opened the present connection
+        self.guard = threading.Lock()  # for `users` and closing: a link closes without a turn, and in its own thread
         self.lost = f"{connection} is not connected"
         self.turns = Turns()
         self.retries = Turns()  # the devices that failed last time are asked one by one
+        self.dead_retries = Turns()  # only one dead device joins that queue, so that the others never wait for them all
         self.reply_times: dict[int, float] = {}  # the latest of each device
         self.overtaking = True
 
@@ -40,28 +44,31 @@ class GatewayTransport:
 
     def __init__(self, gateway: Gateway) -> None:
         self._gateway, self._connection = gateway, gateway.connection
-        self._failed = self._overtook = False  # of its latest request
+        self._failures = 0  # in a row
+        self._overtook = False  # its latest request was sent past another
 
     def __str__(self) -> str:
         return str(self._connection)
 
     def open(self) -> None:
         with self._gateway.turns, self._sharing_a_loss():
-            self._gateway.users.add(self)
+            with self._gateway.guard:
+                self._gateway.users.add(self)
             self._connection.open()
 
     def close(self) -> None:
-        self._gateway.users.discard(self)
-        if not self._gateway.users:
-            self._connection.close()
+        with self._gateway.guard:
+            self._gateway.users.discard(self)
+            if not self._gateway.users:
+                self._connection.close()
 
     def exchange(self, device: int, request: Request, timeout: float) -> bytes:
-        gateway, crowded_out = self._gateway, self._failed and self._overtook
-        with gateway.retries if self._failed else nullcontext():
-            self._failed, self._overtook = True, False
+        gateway, crowded_out = self._gateway, self._failures and self._overtook
+        with self._retry() if self._failures else nullcontext():
+            self._failures, self._overtook = self._failures + 1, False
             reply, took = self._transact(device, request, timeout)
         if not reply[0] & EXCEPTION or reply[1] in REQUEST_AT_FAULT:  # otherwise it is the gateway that has answered
-            self._failed, gateway.reply_times[device] = False, took
+            self._failures, gateway.reply_times[device] = 0, took
             if crowded_out:
                 gateway.overtaking = False
         return reply
@@ -87,6 +94,11 @@ class GatewayTransport:
                     return connection.conclude(transaction), min(monotonic() - sent, timeout)
 
     @contextmanager
+    def _retry(self) -> Iterator[None]:
+        with self._gateway.dead_retries if self._failures >= _DEAD_AFTER else nullcontext(), self._gateway.retries:
+            yield
+
+    @contextmanager
     def _turn(self) -> Iterator[None]:
         self._require_connection()  # or it would queue behind a link that is connecting
         with self._gateway.turns:
@@ -103,7 +115,8 @@ class GatewayTransport:
         try:
             yield
         except LinkDown as error:
-            self._gateway.lost = str(error)
-            self._gateway.users.clear()
-            self._connection.close()
+            with self._gateway.guard:
+                self._gateway.lost = str(error)
+                self._gateway.users.clear()
+                self._connection.close()
             raise

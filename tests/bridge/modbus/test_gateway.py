@@ -1,5 +1,6 @@
 """Several links on one Modbus TCP connection, as tasks of one thread."""
 
+import threading
 from contextlib import contextmanager
 from functools import partial
 from time import monotonic
@@ -9,7 +10,9 @@ import pytest
 from loopwright_bridge import LinkDown, LinkError, Point
 from loopwright_bridge.modbus.gateway import Gateway, GatewayTransport
 from loopwright_bridge.modbus.link import ModbusLink
+from loopwright_bridge.modbus.request import read_request
 from loopwright_bridge.modbus.tcp import TcpTransport
+from loopwright_bridge.tcp_stream import TcpStream
 from loopwright_bridge.waiting import Multiplexer, sleep_until
 from support.boards import no_reply_needed
 from support.faults_gateway import OneConnection
@@ -60,6 +63,22 @@ def test_dead_devices_do_not_hold_up_a_live_one():
 
         together(*(lambda link=link: order.append(missed(link, 1.0)) for link in dead), scan)
     assert order == [100] * 10 + [None] * 2 and server.connections == 1
+
+
+@pytest.mark.parametrize("lost", [1, 2])
+def test_a_live_device_that_has_lost_replies_does_not_queue_behind_all_the_dead_ones(lost):
+    with linked(OneConnection([1]), 1, 2, 3, 4) as (live, *dead):
+        live.read(PV)
+        for link in dead * 3:
+            missed(link, 0.002)
+        for _ in range(lost):
+            with pytest.raises(LinkError, match="did not answer"):
+                live._transport.exchange(9, read_request(3, 0, 1), 0.002)
+        order = []
+        together(
+            *(lambda link=link: order.append(missed(link, 0.05)) for link in dead), lambda: order.extend(live.read(PV))
+        )
+    assert 100 in order[:-1]
 
 
 def test_a_slow_reply_that_was_passed_still_reaches_its_link_and_is_waited_for_next_time():
@@ -115,3 +134,20 @@ def test_closing_one_link_leaves_the_others_connected():
         with pytest.raises(LinkDown):
             one.read(PV)
     assert server.connections == 1
+
+
+def test_a_link_may_close_in_its_own_thread_while_another_is_dropping_the_connection(monkeypatch):
+    with linked(server := OneConnection([1, 2]), 1, 2) as (one, two):
+        closer, discard = threading.Thread(target=two.close), TcpStream.discard
+
+        def after_the_other(stream):
+            if not closer.ident:
+                closer.start()
+                closer.join(0.1)
+            discard(stream)
+
+        monkeypatch.setattr(TcpStream, "discard", after_the_other)
+        server.hang_up = True
+        with pytest.raises(LinkDown):
+            one.read(PV)
+        closer.join()
