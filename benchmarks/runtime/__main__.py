@@ -14,6 +14,7 @@ import devices
 import endurance
 import lateness
 import neighbours
+import reloading
 
 BENCHMARKS = {
     "step": cost.pid_step,
@@ -24,6 +25,7 @@ BENCHMARKS = {
     "neighbours": neighbours.beside_other_links,
     "scale": endurance.many_loops,
     "devices": devices.many_devices,
+    "reload": reloading.reloads,
     "safe": endurance.time_to_safe,
     "soak-virtual": endurance.virtual_soak,
     "soak": endurance.real_soak,

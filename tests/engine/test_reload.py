@@ -1,12 +1,13 @@
 """A reload, in virtual time, as the devices see it."""
 
 import math
+import pickle
 from dataclasses import replace
 
 import pytest
 
 from loopwright.config.schema import Config
-from loopwright.engine.changes import Changes, with_lines_of
+from loopwright.engine.changes import Changes, shape, with_lines_of
 from loopwright.engine.messages import ProgramOrder, StartTune, State
 from loopwright.engine.program import Action
 from loopwright.engine.spec import Cause, Mode
@@ -68,6 +69,19 @@ def test_a_loop_that_has_not_changed_and_the_heartbeat_write_just_what_they_woul
         bench.run(30)
     assert written(reloaded.plc, OUTPUT) == written(plain.plc, OUTPUT)
     assert [time for time, _ in written(reloaded.plc, BEAT)] == [time for time, _ in written(plain.plc, BEAT)]
+
+
+def test_what_the_control_process_is_sent_does_not_grow_with_the_loops_that_have_not_changed():
+    def sent(count):
+        loops = {f"loop{n}": oven(pv=point(2 * n, "input"), output=point(2 * n)) for n in range(count)}
+        edit = {"loop0": {"gains": {"kp": 3}}, "loop1": None}
+        old, new = (Config.model_validate(config(each)).spec for each in (loops, merged(loops, edit)))
+        changes = Changes.between(old, new)
+        applied = changes.applied(old, part := changes.part_of(new))
+        assert shape(applied) == shape(new) and applied.loops["loop2"] is old.loops["loop2"]
+        return len(pickle.dumps(part))
+
+    assert sent(3) == sent(50)
 
 
 @pytest.mark.parametrize("at", [1, 4, 25, 47, 60, 300])

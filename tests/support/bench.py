@@ -55,6 +55,7 @@ def reload(engine, before, after, links):
     """From one configuration's tables to another's."""
     old, new = (Config.model_validate(data).spec for data in (before, after))
     changes = Changes.between(old, new)
+    new = changes.applied(engine.spec, changes.part_of(new))  # as it reaches the control process
     return engine.reload(new, changes, {name: links[name] for name in changes.links & new.links.keys()})
 
 

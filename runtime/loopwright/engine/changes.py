@@ -57,6 +57,17 @@ class Changes:
         renamed = {name: was for name in new.loops.keys() - old.loops if (was := removed.get(_role(new, name)))}
         return cls(renamed, *map(frozenset, (links, same_devices, loops, carried, loops - carried, setpoints, lines)))
 
+    def part_of(self, new: Spec) -> Spec:
+        """All of it that the control process needs. No scan runs while that is unpickled, or searched for garbage."""
+        links = {name: link for name, link in new.links.items() if name in self.links}
+        return replace(new, links=links, loops={name: loop for name, loop in new.loops.items() if name in self.loops})
+
+    def applied(self, old: Spec, part: Spec) -> Spec:
+        """The new specification, from the old one and `part_of` the new."""
+        links = {name: link for name, link in old.links.items() if name not in self.links}
+        loops = {name: loop for name, loop in old.loops.items() if name not in self.loops}
+        return replace(part, links=links | part.links, loops=loops | part.loops)
+
 
 def with_lines_of(old: Spec, new: Spec) -> Spec:
     """`new`, with the ports that `old` has on the lines that they have there.

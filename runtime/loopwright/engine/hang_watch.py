@@ -19,21 +19,20 @@ class HangWatch:
 
     def __init__(self, spec: Spec, pacers: Mapping[str, Pacer]) -> None:
         self._pacers = pacers
-        self._limits = _stall_limits(spec)
+        self.limits = stall_limits(spec)
         self._stalled: dict[str, float] = {}  # the lines that are overdue
         self._looked_at = monotonic_ns()
         self.hung: list[Scanner] = []
 
-    def allow_for(self, *specs: Spec) -> None:
-        """The lines may be those of any of these, as during a reload."""
-        limits = [_stall_limits(spec) for spec in specs]
-        self._limits = {line: max(each.get(line, 0.0) for each in limits) for lines in limits for line in lines}
+    def allow_for(self, others: Mapping[str, float]) -> None:
+        """During a reload, a line may have its earlier limit or one of these."""
+        self.limits = self.limits | {line: max(limit, self.limits.get(line, 0.0)) for line, limit in others.items()}
 
     def look(self) -> str:
         """What hangs, in words; empty if nothing does."""
         now, words = monotonic_ns(), ""
         step, self._looked_at = min((now - self._looked_at) / 1e9, LONGEST_STEP), now
-        limits, pacers = self._limits, dict(self._pacers)
+        limits, pacers = self.limits, dict(self._pacers)
         self._stalled = {
             line: min(self._stalled.get(line, 0.0) + step, overdue / 1e9)
             for line, pacer in pacers.items()
@@ -46,7 +45,7 @@ class HangWatch:
         return words
 
 
-def _stall_limits(spec: Spec) -> dict[str, float]:
+def stall_limits(spec: Spec) -> dict[str, float]:
     """How long a scan of each line may take before it counts as hung."""
     signals = [
         signal

@@ -116,7 +116,7 @@ Command = Change | ProgramOrder | StartTune | AbortTune
 class PrepareReload:
     """It changes nothing, and may be refused."""
 
-    spec: Spec
+    part: Spec  # the links and loops that `changes` names
     changes: Changes
 
 

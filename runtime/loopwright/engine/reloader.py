@@ -7,7 +7,7 @@ from functools import partial
 from time import monotonic, monotonic_ns, sleep
 
 from loopwright.engine.assembly import Engine
-from loopwright.engine.hang_watch import HangWatch
+from loopwright.engine.hang_watch import HangWatch, stall_limits
 from loopwright.engine.link_process import links_for_scans
 from loopwright.engine.messages import ApplyReload, LeftUnsafe, PrepareReload
 from loopwright.engine.pacer import Reply
@@ -56,10 +56,12 @@ class Reloader:
         self._shutdown.wake()
 
     def _prepare(self, order: PrepareReload) -> Exception | None:
+        """All work that grows with the number of unchanged loops belongs here, below the priority of the scans."""
         try:
             drop_priority()
-            links = links_for_scans(order.spec, order.changes.links)
-            self._reload = Reload(self._engine, order.spec, order.changes, links)
+            spec = order.changes.applied(self._engine.spec, order.part)
+            self._reload = Reload(self._engine, spec, order.changes, links_for_scans(spec, order.changes.links))
+            self._stall_limits, self._shared = stall_limits(spec), LineThreads(spec).shared
         except (InputError, JobError) as refusal:
             return type(refusal)(str(refusal))
         except BaseException as error:  # nothing has been touched, so the loops can go on
@@ -69,8 +71,7 @@ class Reloader:
     def _apply(self) -> LeftUnsafe | None:
         reload, pacers = self._reload, dict(self._pacers.by_line)
         self._shutdown.reload = reload
-        self._hangs.allow_for(self._engine.spec, reload.successor.spec)
-        self._shared = LineThreads(reload.successor.spec).shared
+        self._hangs.allow_for(self._stall_limits)
 
         retired = threading.Semaphore(0)
         for line in reload.retiring:
@@ -90,7 +91,7 @@ class Reloader:
         for _ in (*reload.ending, *reload.beginning):
             self._activated.acquire()
         reload.finish()
-        self._hangs.allow_for(self._engine.spec)
+        self._hangs.limits = self._stall_limits
         self._shutdown.reload = None
         del self._reload
         return LeftUnsafe(unsafe) if unsafe else None

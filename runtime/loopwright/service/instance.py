@@ -197,7 +197,7 @@ class Instance:
             if not (plan.differences or plan.changes.lines):
                 return {"differences": [], "effects": [], "warnings": [], "unsafe": {}}
             with self._changing:
-                self.supervisor.request(PrepareReload(plan.spec, plan.changes))
+                self.supervisor.request(PrepareReload(plan.changes.part_of(plan.spec), plan.changes))
                 self._take_plan(plan, by)
                 unsafe = self.supervisor.apply_reload(plan.spec, plan.changes)
                 self.live.keep_only(plan.spec.loops)
