@@ -1,6 +1,8 @@
 """The last outputs of a run, when a link has trouble of its own."""
 
+import threading
 from dataclasses import replace
+from time import sleep
 
 import pytest
 
@@ -80,3 +82,30 @@ def test_a_link_that_can_no_longer_be_made_does_not_cost_the_others_their_safe_v
     unsafe = rescue.rescue(spec, dict.fromkeys(loops, 3.0))
     assert (tmp_path / "sound").read_text() == "[3.0]"
     assert list(unsafe) == ["broken"] and "No such file" in unsafe["broken"]
+
+
+@pytest.mark.parametrize("confirmed", [True, False])
+def test_an_old_output_from_a_slow_scan_does_not_outlast_the_rescue(monkeypatch, confirmed):
+    bench = Bench(oven())
+    bench.run(3)
+    ending, scanner, gone = shutdown.Shutdown(bench.engine), bench.engine.scanner_of("oven"), threading.Event()
+
+    def go_on():
+        sleep(0.05)
+        bench.plc.values[OUTPUT], bench.plc.state = 100, "up" if confirmed else "unplugged"
+        ending.finish_line(scanner)
+
+    def rescue(spec, outputs):
+        bench.plc.values[OUTPUT] = outputs["oven"]
+        if not scan.ident:
+            scan.start()
+        return {}
+
+    scan = threading.Thread(target=go_on)
+    monkeypatch.setattr(shutdown, "rescue", rescue)
+    monkeypatch.setattr(shutdown, "STOP_WAIT", 0)
+    gone.set()
+    ending.expect(scanner)
+    assert not ending.stand_in_for_service(ending.stop_scans(lambda: None, [], lambda: None), gone)
+    assert bench.output == 0 and scanner not in ending._unwritten
+    scan.join()

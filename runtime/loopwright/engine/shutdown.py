@@ -5,7 +5,8 @@ It goes in three steps, and each covers a failure of the one before:
 1. Each line's pacer writes the last outputs of that line.
 2. The service process hears how that went, kills the control process, and writes those that are left (`rescue`).
 3. If the service is dead or suspended and so does not, the control process writes them itself, and saves the trips
-   that the service may not have heard of.
+   that the service may not have heard of. A scan that is only slow may send an old output after that, so it is
+   waited for.
 
 In the middle of a reload, steps 2 and 3 write every output of both configurations.
 """
@@ -17,6 +18,7 @@ from queue import Empty, SimpleQueue
 from time import monotonic
 
 from loopwright.engine.assembly import Engine
+from loopwright.engine.hang_watch import stall_limits
 from loopwright.engine.messages import Ended
 from loopwright.engine.reload import Reload
 from loopwright.engine.rescue import PAUSE, REPEAT_EVERY, longest_write, rescue
@@ -40,6 +42,7 @@ class Shutdown:
         self._request: tuple[str, bool] | None = None
         self._scanning: set[Scanner] = set()
         self._unwritten: set[Scanner] = set()  # those of them that have not yet tried their last outputs
+        self._slow: set[Scanner] = set()  # those that were still unwritten after step 1, and do not hang
         self._unsafe: dict[str, str] = {}
         self.reload: Reload | None = None  # while one is being applied
 
@@ -125,6 +128,7 @@ class Shutdown:
                 self._changed.wait(min(left, STOP_WAIT / 2))
                 report()
             assert self._request
+            self._slow = self._unwritten.difference(hung)
             late = {loop.spec.name: "its scan did not stop in time" for each in self._unwritten for loop in each.loops}
             return Ended(self._request[0], late | self._unsafe)
 
@@ -134,7 +138,23 @@ class Shutdown:
         trips = trips_of(self._engine) | (trips_of(reload.successor) if reload else {})
         if ended.unsafe or trips or reload:
             service_gone.wait(SERVICE_WAIT)
-        unsafe = reload.rescue() if reload else rescue(spec, {name: loops[name].fallback for name in ended.unsafe})
+
+        def write() -> dict[str, str]:
+            return reload.rescue() if reload else rescue(spec, {name: loops[name].fallback for name in ended.unsafe})
+
+        unsafe = write()
         if trips and spec.state_file:
             StateFile(spec.state_file).add_trips(trips)
-        return unsafe
+        return write() if self._slow and self._await_slow_scans() - unsafe.keys() else unsafe
+
+    def _await_slow_scans(self) -> set[str]:
+        """Returns their loops whose last output they have not confirmed."""
+        longest = max(stall_limits(self._engine.spec).values())
+        with self._changed:
+            self._changed.wait_for(lambda: self._slow.isdisjoint(self._unwritten), longest)
+            return {
+                loop.spec.name
+                for scanner in self._slow
+                for loop in scanner.loops
+                if scanner in self._unwritten or loop.spec.name in self._unsafe
+            }
