@@ -2,7 +2,7 @@
 
 from array import array
 from bisect import bisect_right, insort
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -59,12 +59,13 @@ class Block:
             data += encode(values[index])
         return pack_bitstring(list(map(bool, array("H", data)))) if self.table == "coil" else data
 
-    def runs(self) -> list["Block"]:
-        """Parted wherever an address is unused. Empty if none is."""
+    def runs(self, proved: Iterable[Span]) -> list["Block"]:
+        """Parted at each gap of unused addresses, unless a `proved` read has crossed it. Empty if there is none."""
+        crossed = [(first, after) for table, first, after in proved if table == self.table]
         runs: list[list[Member]] = []
         end = -1
         for member in self.members:
-            if member[1].address > end:
+            if (address := member[1].address) > end and not any(a < end and address < b for a, b in crossed):
                 runs.append([])
             runs[-1].append(member)
             end = max(end, span(member[1])[2])

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from loopwright_bridge.link import LinkDown, LinkError
 from loopwright_bridge.modbus.merging import Readings, Verdict, compare
-from loopwright_bridge.modbus.plan import BIT_TABLES, Block
+from loopwright_bridge.modbus.plan import BIT_TABLES, Block, Span
 from loopwright_bridge.modbus.request import EXCEPTION, ILLEGAL_FUNCTION, REQUEST_AT_FAULT, Refusal
 from loopwright_bridge.modbus.requester import Faults, Requester
 from loopwright_bridge.modbus.transport import Transport
@@ -25,7 +25,7 @@ class Reader(Requester):
         super().__init__(transport, device, timeout, self._fits)
         self._max_gap = max_gap
         # Reads, by their PDUs: those that are believed, and how often each of the others has been wanted
-        self._trusted: set[bytes] = set()
+        self._trusted: dict[bytes, Span] = {}
         self._on_trial: Counter[bytes] = Counter()
         self.notices: list[str] = []
 
@@ -50,7 +50,8 @@ class Reader(Requester):
         if pdu not in self._trusted:
             self._on_trial[pdu] += 1
             # Adjacent values are read together at once, and in halves only if that has had no answer.
-            block.parts = block.parts or block.runs() or (self._on_trial[pdu] > 1 and block.halves()) or ()
+            block.parts = block.parts or block.runs(self._trusted.values())
+            block.parts = block.parts or (self._on_trial[pdu] > 1 and block.halves()) or ()
             if block.parts:
                 return self._read_on_trial(block, block.parts, values)
         try:
@@ -93,7 +94,7 @@ class Reader(Requester):
 
     def _trust(self, block: Block) -> None:
         block.trusted = True
-        self._trusted.add(block.read.pdu)
+        self._trusted[block.read.pdu] = block.table, block.address, block.address + block.count
         del self._on_trial[block.read.pdu]
 
     def _split(self, block: Block, parts: Sequence[Block], fault: str) -> None:

@@ -193,3 +193,28 @@ def test_a_run_tells_once_of_a_read_that_it_has_split(monkeypatch):
     link.write = lambda *_: None
     engine.run(10)
     assert [event.source for event in engine.events if "parts are read instead" in event.text] == ["plc"]
+
+
+@pytest.mark.parametrize(
+    ("added", "removed", "most"), [([40], [], 5), ([1], [], 1), ([39], [], 1), ([], [0], 1), ([50], [20, 38], 5)]
+)
+def test_gaps_that_have_been_proved_are_not_read_in_parts_again_for_other_points(monkeypatch, added, removed, most):
+    """A reload would otherwise cost the loops that have not changed their scans."""
+    values = {Point(address=at): 100 + at for at in range(0, 40, 2)} | {Point(address=at): 900 for at in added}
+    line, link = rig(monkeypatch, None, values)
+    for _ in range(2):
+        link.read(list(values)[:20])
+    points = [point for point in values if point.address not in removed]
+    requests = [len(counts(line, link, points)) for _ in range(3)]
+    assert max(requests) == most and requests[-1] == 1 and link.read(points) == [values[point] for point in points]
+
+
+@pytest.mark.parametrize("quirk", QUIRKS)
+def test_a_proved_gap_vouches_for_no_other(monkeypatch, quirk):
+    values = {Point(address=at): 100 * 2**at for at in (0, 1, 2, 4, 5)}
+    line, link = rig(monkeypatch, quirk, values)
+    first, _, second, beyond, _ = values
+    for points in ([first, second], [first, second, beyond]):
+        for _ in range(5):
+            assert link.read(points) == [values[point] for point in points]
+    assert counts(line, link, points) == [3, 1]
