@@ -3,7 +3,9 @@
 import importlib
 import math
 import re
+from itertools import cycle
 from pathlib import Path
+from statistics import median
 
 import pytest
 
@@ -215,24 +217,40 @@ def test_a_step_of_the_load_after_noise_that_was_regular_by_chance_is_no_oscilla
     assert raised(bench) == []
 
 
-@pytest.mark.parametrize(
-    ("sizes", "alarm"),
-    [
-        ([4.0, 4.0, 4.6, 4.6] * 5, False),  # gusts have made as many
-        ([4.0, 4.0, 4.6, 4.6] * 8, True),
-        ([5.0] * 7 + [20.0, 20.0, 2.0], False),  # a step of the load after them
-        ([5.0] * 7 + [20.0] * 5, True),
-    ],
-)
-def test_small_regular_swings_have_to_last_and_so_do_large_ones_that_follow_them(sizes, alarm):
+GUSTY = (50, 44, 42, 47, 55, 58, 56)  # the lengths of swings; each period is within a quarter of the one before
+
+
+def is_found(sizes, lengths=(50,), setpoints=()):
+    """The swings are those of the error. `setpoints` are for the last of them."""
     gains = Gains(0.8, 40.0)
     watch = OscillationWatch(Config.model_validate(config({"oven": oven()})).spec.loops["oven"], gains, stepped=False)
-    pv, now = 140 - sizes[0] / 2, 0
-    for number, size in enumerate(sizes):
-        for sample in range(50):
-            pv, now = pv + (-1) ** number * size * math.pi / 100 * math.sin(math.pi * (sample + 0.5) / 50), now + 1
-            watch.check(now, pv, 140, 40 + gains.kp * (140 - pv), gains)
-    assert bool(watch.found) == alarm
+    error, now, setpoints = sizes[0] / 2, 0, [140] * (len(sizes) - len(setpoints)) + list(setpoints)
+    for number, (size, length, setpoint) in enumerate(zip(sizes, cycle(lengths), setpoints, strict=False)):
+        for sample in range(length):
+            error -= (-1) ** number * size * math.pi / 2 / length * math.sin(math.pi * (sample + 0.5) / length)
+            watch.check(now := now + 1, setpoint - error, setpoint, 40 + gains.kp * error, gains)
+    return bool(watch.found)
+
+
+@pytest.mark.parametrize(
+    ("sizes", "lengths", "alarm"),
+    [
+        ([3.2, 4.0, 4.6, 4.9, 3.8] * 5, GUSTY, False),
+        ([4.0, 4.0, 4.6, 4.6] * 5, (50,), True),
+        ([4.0] * 8, (50,), False),
+        ([18.0] * 8, (50,), True),
+        ([5.0] * 7 + [20.0, 20.0, 2.0], (50,), False),  # a step of the load after them
+        ([10.0] * 5 + [20.0, 28.0, 19.0, 12.0], (50,), False),  # and one that rings
+        ([5.0] * 7 + [20.0] * 5, (50,), True),
+    ],
+)
+def test_the_smaller_the_swings_the_longer_they_have_to_keep_their_period(sizes, lengths, alarm):
+    assert is_found(sizes, lengths) == alarm
+
+
+def test_a_step_of_the_setpoint_after_regular_gusts_is_not_taken_for_a_ramp():
+    sizes = [10.0] * 6 + [35.0, 35.0, 10.0]
+    assert is_found(sizes) and not is_found(sizes, setpoints=[140, 160, 160])
 
 
 def test_of_a_cascade_only_the_loop_that_is_unstable_raises_the_alarm():
@@ -265,9 +283,25 @@ def test_each_automatic_alarm_can_be_switched_off(gains):
     assert raised(bench) == []
 
 
-def test_a_step_of_the_setpoint_after_the_ripple_of_an_encoder_is_no_oscillation(monkeypatch):
+@pytest.fixture
+def benchmark(monkeypatch):
     monkeypatch.syspath_prepend(Path(__file__).parents[3] / "benchmarks")
-    benchmark = importlib.import_module("alarms")
+    return importlib.import_module("alarms")
+
+
+@pytest.mark.parametrize(("name", "gains"), [("espresso", Gains(2.44, 165.0)), ("kiln", Gains(4.6, 667.0))])
+def test_swings_that_a_limit_keeps_small_or_that_start_in_noise_are_noticed(benchmark, name, gains):
+    runs = [benchmark.unstable(name, gains, 8, seed) for seed in range(3)]
+    assert median(run.noticed_after for run in runs) <= 6
+    assert all(run.noticed_after > 0 and run.late_by <= 6 and "the tuning" in run.text for run in runs)
+
+
+@pytest.mark.long
+def test_separate_upsets_that_are_evenly_spaced_by_chance_are_no_oscillation(benchmark):
+    assert benchmark.healthy("pressure", Gains(3.4779751522264535, 2.6285662255063578), 10_700) == []
+
+
+def test_a_step_of_the_setpoint_after_the_ripple_of_an_encoder_is_no_oscillation(benchmark):
     rig = benchmark.Rig(benchmark.PROCESSES["motor"](0, True), Gains(1.07, 0.042, b=0.55))
     for number in range(100):
         rig.engine.run(0.8 + number / 100 * (number % 2))
@@ -276,17 +310,14 @@ def test_a_step_of_the_setpoint_after_the_ripple_of_an_encoder_is_no_oscillation
 
 
 @pytest.mark.long
-def test_gusts_that_make_a_few_regular_swings_are_no_oscillation(monkeypatch):
-    monkeypatch.syspath_prepend(Path(__file__).parents[3] / "benchmarks")
+def test_gusts_that_make_a_few_regular_swings_are_no_oscillation(benchmark):
     gains = Gains(0.677680844552863, 665.0207884803432, b=0.51)  # eight uneven swings end at 118,000 s
-    assert importlib.import_module("alarms").healthy("smoker", gains, 125_000) == []
+    assert benchmark.healthy("smoker", gains, 125_000) == []
 
 
 @pytest.mark.long
 @pytest.mark.parametrize("name", ["room", "smoker"])
-def test_a_slice_of_the_benchmark(name, monkeypatch):
-    monkeypatch.syspath_prepend(Path(__file__).parents[3] / "benchmarks")
-    benchmark = importlib.import_module("alarms")
+def test_a_slice_of_the_benchmark(name, benchmark):
     gains, margin = {"room": (Gains(15, 4200, b=0.6), 5.9), "smoker": (Gains(0.65, 340, b=0.6), 9.0)}[name]
     assert benchmark.healthy(name, gains, 20_000 * benchmark.PROCESSES[name].dt) == []
     for excess in benchmark.EXCESSES:

@@ -4,24 +4,27 @@ import cmath
 import math
 from collections.abc import Iterable
 from itertools import pairwise
+from statistics import fmean
 
 from loopwright.control.gains import Gains
 from loopwright.durations import DAY, in_words
 from loopwright.engine.spec import Alarm, Cause, LoopSpec
-from loopwright.engine.stages.swings import KEPT, REGULAR, Scale, Swing, Swings
+from loopwright.engine.stages.swings import REGULAR, Scale, Swing, Swings, evidence, growths
 from loopwright.engine.words import amount
 
 FINEST = 0.002  # of the proportional band
-# Disturbances make a few regular swings by chance, so the less the output moves, the more swings it takes.
-SMALL, MODERATE, LARGE, VIOLENT = 0.02, 0.125, 0.25, 0.5  # of the output's span
-FEW, SEVERAL, MANY, LASTING = 5, 8, 12, 16
-EVEN = 1.5  # the largest of a limit cycle's swings over the smallest
+SMOOTHING, SMOOTHED_SAMPLES = 1 / 16, 8  # the error's filter: a share of the integral time, and at most so many samples
+SMALL, MODERATE, LARGE, VIOLENT = 0.02, 0.125, 0.25, 0.5  # swings of the output, as shares of its span
+FEW, SEVERAL = 5, 8  # regular swings: the least that are judged, and that show growth
+# Disturbances make regular swings by chance, so the less the output moves, the more `evidence` it takes.
+FOR_MODERATE, FOR_SMALL = 5.0, 25.0
 # A swing over an earlier one. Less than the first is dying away, and more than the last may be the answer to a step.
-SUSTAINED, STEADY, GROWING, SUDDEN = 0.8, 0.95, 1.07, 4.0
+SUSTAINED, GROWING, SUDDEN = 0.8, 1.07, 4.0
 # Neither white noise nor the steps of a sensor swing by so many times their roughness; nor by half of that, with so
 # many readings a period.
 ROUGH, SLOW_READINGS = 4.0, 16
 QUICKEST = 0.5  # of the integral time; small swings that are quicker than this are waves, or a pump's strokes
+FREEING = 1.5  # integral times; it is the integral that frees a stuck valve, so its cycle takes longer than this
 DEAD_BANDS = 3.0  # a PV is meant to drift from one edge of its dead band to the other
 BUSY = 0.12  # the mean error is a quarter of a swing or more; with less than this, the loop rests between upsets
 FOLLOWING = 1 / 3  # a setpoint that goes to and fro by this share of a swing explains it
@@ -70,7 +73,8 @@ class OscillationWatch:
     def __init__(self, spec: LoopSpec, gains: Gains, stepped: bool) -> None:
         self._spec, self._gains, self._stepped = spec, gains, stepped
         self._span = spec.output_limits[1] - spec.output_limits[0]
-        self._swings = Swings(FINEST * self._span / abs(gains.kp), self._take_swing)
+        lag = min(SMOOTHING * gains.ti, SMOOTHED_SAMPLES * spec.dt)
+        self._swings = Swings(FINEST * self._span / abs(gains.kp), lag, self._take_swing)
         self.found: tuple[float, float] | None = None  # the period and size of an oscillation
         self._facts, self._ends_at = "", 0.0
         self._shape: _Shape | None = None
@@ -109,7 +113,7 @@ class OscillationWatch:
         period, size = (swings[-1].time - swings[-5].time) / 2, (swings[-1].size + swings[-2].size) / 2
         low, high = _cover(swing.output for swing in swings[-2:])
         moved = (high - low) / self._span
-        if moved < SMALL or not self._is_sustained(swings, period) or self._is_explained(swings, period):
+        if moved < SMALL or not self._is_sustained(swings, period, moved) or self._is_explained(swings, period):
             return
         self.found, self._ends_at = (period, size), swings[-1].time + ENDED * period
         self._facts = (
@@ -118,14 +122,15 @@ class OscillationWatch:
         )
         # Friction keeps its swings small and even. Those of an unstable loop grow until they meet a limit.
         limited = low <= spec.output_limits[0] or high >= spec.output_limits[1]
-        if spec.pulses or limited or moved >= VIOLENT or min(_growth(swings[-FEW:])) > GROWING:
+        quick, growing = period < FREEING * self._gains.ti, min(growths(swings[-FEW:])) > GROWING
+        if spec.pulses or limited or moved >= VIOLENT or quick or growing:
             self._conclude(sticking=False)
         else:
             self._shape = _Shape(scale, period)
 
-    def _is_sustained(self, swings: list[Swing], period: float) -> bool:
+    def _is_sustained(self, swings: list[Swing], period: float, moved: float) -> bool:
         gains, size = self._gains, min(swing.size for swing in swings[-2:])
-        if swings[-1].size < SUSTAINED * max(swings[-3].size, swings[-5].size):
+        if swings[-1].size < SUSTAINED * max(swings[-2].size, swings[-3].size, swings[-5].size):
             return False
         slow = swings[-1].readings - swings[-3].readings >= SLOW_READINGS
         noise = ROUGH * self._swings.roughness / (2 if slow else 1)
@@ -135,37 +140,32 @@ class OscillationWatch:
         # A step of the load or the setpoint makes two swings, and the noise before it may have been regular.
         if min(swing.size for swing in swings[-4:]) < noise:
             return False
-        # What the swing asks of the output. What the output does is widened by noise, and narrowed by its limits.
-        asked = size * abs(gains.kp) * math.hypot(1, period / (math.tau * gains.ti)) / self._span
-        if asked >= LARGE and size < SUDDEN * swings[-4].size:
+        if self._asked(size, period, moved) >= LARGE and size < SUDDEN * swings[-4].size:
             return True
-        if len(swings) < SEVERAL or asked < SMALL:
-            return False
-        if max(_growth(swings[-4:])) > LARGE / MODERATE:  # a step; or they grow so fast that they will soon be large
-            return False
-        # Gusts make small swings too. Friction keeps them up and even, and instability soon makes them larger.
-        if asked < MODERATE and (len(swings) < MANY or not _are_even(swings[-SEVERAL:])):
-            return False
-        growth = min(_growth(swings[-SEVERAL:]))
+        asked = self._asked(min(swing.size for swing in swings[-3:]), period, moved)  # three, since a step makes two
         if period < QUICKEST * gains.ti:
-            return growth > GROWING
-        if growth > STEADY:
-            return True
-        # Noise hides whether they keep their size, so they have to last.
-        if asked < MODERATE:
-            return len(swings) == KEPT and _are_even(swings)
-        return len(swings) >= LASTING and size >= SUSTAINED * swings[-LASTING].size
+            return asked >= MODERATE and len(swings) >= SEVERAL and min(growths(swings[-SEVERAL:])) > GROWING
+        return asked >= SMALL and evidence(swings) >= (FOR_MODERATE if asked >= MODERATE else FOR_SMALL)
+
+    def _asked(self, size: float, period: float, moved: float) -> float:
+        """How far a swing of this size asks the output to move. How far it `moved` is widened by noise, and narrowed by
+        its limits. But an error that is no sine asks less of the integral, and `moved` shows that.
+        """
+        proportional = size * abs(self._gains.kp) / self._span
+        return min(proportional * math.hypot(1, period / (math.tau * self._gains.ti)), max(proportional, moved))
 
     def _is_explained(self, swings: list[Swing], period: float) -> bool:
         """Whether something other than the feedback makes these swings."""
-        spec, size = self._spec, min(swing.size for swing in swings[-4:])
+        spec, sizes = self._spec, [swing.size for swing in swings[-4:]]
         bottom, top = _cover(swing.setpoint for swing in swings[-2:])
-        ramp = 0 if self._stepped else abs(sum(swings[-1].setpoint) - sum(swings[-3].setpoint)) / 2
+        # A ramp moves the setpoint on by as much in each period. A step does so only once.
+        middles = (sum(swing.setpoint) / 2 for swing in swings[-5::2])
+        ramp = 0 if self._stepped else min(abs(later - earlier) for earlier, later in pairwise(middles))
         return (
             top - bottom - ramp > FOLLOWING * swings[-1].size
-            or swings[-1].iae - swings[-5].iae < BUSY * size * 2 * period
+            or swings[-1].iae - swings[-5].iae < BUSY * fmean(sizes) * 2 * period
             or (spec.pulses is not None and period < 1.5 * spec.pulses.period * spec.dt)  # their ripple
-            or size < DEAD_BANDS * spec.deadband
+            or min(sizes) < DEAD_BANDS * spec.deadband
             or abs(period - DAY) < REGULAR * DAY  # the weather, or the shifts
         )
 
@@ -181,13 +181,3 @@ class OscillationWatch:
 def _cover(ranges: Iterable[tuple[float, float]]) -> tuple[float, float]:
     lows, highs = zip(*ranges, strict=True)
     return min(lows), max(highs)
-
-
-def _are_even(swings: list[Swing]) -> bool:
-    sizes = [swing.size for swing in swings]
-    return max(sizes) <= EVEN * min(sizes)
-
-
-def _growth(swings: list[Swing]) -> list[float]:
-    """Of each swing over the one a period earlier."""
-    return [later.size / earlier.size for earlier, later in zip(swings, swings[2:], strict=False)]

@@ -14,6 +14,10 @@ KEPT = 28
 CLEAR = 2.0  # a swing of so many times its scale stands clear of what is finer
 REGULAR = 0.25  # the share by which one period may differ from the one before
 ROUGHNESS_READINGS = 64  # over which it is averaged
+# The standard deviations of the logarithms of the period and of the growth: among swings that gusts make, and the least
+# that is believed of any.
+CHANCE_PERIOD, CHANCE_GROWTH, LEAST_PERIOD, LEAST_GROWTH = 0.2, 0.4, 0.02, 0.05
+DYING = -0.03  # the logarithm of the mean growth
 
 
 class Swing(NamedTuple):
@@ -36,10 +40,10 @@ class Scale:
 
 
 class Swings:
-    """`on_swing` is called with a scale that has just gained one."""
+    """`on_swing` is called with a scale that has just gained one. A filter with `lag` lifts them out of the noise."""
 
-    def __init__(self, finest: float, on_swing: Callable[[Scale], None]) -> None:
-        self._finest, self._on_swing = finest, on_swing
+    def __init__(self, finest: float, lag: float, on_swing: Callable[[Scale], None]) -> None:
+        self._finest, self._lag, self._on_swing = finest, lag, on_swing
         self._scales: list[Scale] = []
         self._time = self._pv = self._error = self._change = self._iae = 0.0
         self._readings = 0
@@ -49,7 +53,8 @@ class Swings:
         error, scales = setpoint - pv, self._scales
         if not scales:
             scales.append(Scale(self._finest, error, error, 1))
-            self._time, self._pv = now, pv
+            self._time, self._pv, self._error = now, pv, error
+        error += (self._error - error) * math.exp((self._time - now) / self._lag)
         self._iae += abs(self._error) * (now - self._time)
         if change := pv - self._pv:
             self._readings += 1
@@ -81,6 +86,8 @@ class Swings:
         swings, size = scale.swings, abs(scale.extreme - scale.start)
         if size < CLEAR * scale.size:
             return swings.clear()
+        if swings:  # what the filter has taken off a sine
+            size *= math.hypot(1, math.pi * self._lag / (now - swings[-1].time))
         if len(swings) >= 3:
             period, before = now - swings[-2].time, swings[-1].time - swings[-3].time
             if abs(period - before) > REGULAR * before + now - self._time:
@@ -88,3 +95,27 @@ class Swings:
                     swings.popleft()
         swings.append(Swing(now, size, (scale.low, scale.high), (scale.bottom, scale.top), self._readings, self._iae))
         self._on_swing(scale)
+
+
+def growths(swings: list[Swing]) -> list[float]:
+    """Of each swing over the one a period earlier."""
+    return [later.size / earlier.size for earlier, later in zip(swings, swings[2:], strict=False)]
+
+
+def evidence(swings: list[Swing]) -> float:
+    """That the latest swings are a loop's own, and not chance: roughly the logarithm of a likelihood ratio.
+
+    A loop that oscillates keeps its period and its rate of growth, and both wander among swings that gusts make. So
+    each swing adds the logarithms of how many times steadier than chance they are. The best run up to now counts.
+    """
+    best = periods = period_squares = growth = growth_squares = 0.0
+    for count, (later, earlier) in enumerate(zip(swings[::-1], swings[-3::-1], strict=False), 1):
+        period, grown = math.log(later.time - earlier.time), math.log(later.size / earlier.size)
+        periods, period_squares = periods + period, period_squares + period**2
+        growth, growth_squares = growth + grown, growth_squares + grown**2
+        if count > 2 and growth > DYING * count:
+            period_variance = (period_squares - periods**2 / count) / (count - 1) + LEAST_PERIOD**2
+            growth_variance = (growth_squares - growth**2 / count) / (count - 1) + LEAST_GROWTH**2
+            steadier = CHANCE_PERIOD * CHANCE_GROWTH / math.sqrt(period_variance * growth_variance)
+            best = max(best, (count - 1) * math.log(steadier))
+    return best

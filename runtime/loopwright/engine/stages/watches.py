@@ -22,7 +22,7 @@ from loopwright.engine.words import amount
 STRIDES = (7, 4, 9, 6, 11, 5)  # scans from one look to the next; uneven, or a quick ripple would pass for a slow swing
 LOOKS_PER_TI = 8  # at least
 # An output that has moved by this share of its span between two looks is looked at in each of so many scans.
-LIVELY, LIVELY_SCANS = 0.08, 32
+LIVELY, LIVELY_SCANS = 0.04, 32
 STILL = 0.003  # one that has moved by less than this since the last look needs none
 # Overruns count when they cost this share of the scans in each of so many spells, of at least this time and length.
 SKIPPED, SPELLS, SPELL_TIME, SPELL_SCANS = 0.1, 3, 10.0, 10
