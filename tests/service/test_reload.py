@@ -173,13 +173,14 @@ def test_a_setpoint_that_new_limits_rule_out_is_told_of_and_a_renamed_loop_is_st
         with Instance(Project.load(config)) as instance:
             instance.start()
             instance.change("oven", "test", setpoint=50)
-            wait_for(lambda: instance.loop("hot").status.trip)
+            (tripped,) = wait_for(lambda: instance.status()["alarms"])
             edit(config, loops={"oven": {"setpoint_limits": [60, 220]}, "hot": None, "kiln": loop(1)})
             (warning,) = instance.reload("test")["warnings"]
             assert "setpoint of 50 °C is outside the new limits, so it has been set to 200 °C" in warning
             assert instance.loop("oven").status.setpoint == 200
-            assert [entry["loop"] for entry in instance.status()["alarms"]] == ["kiln"]
-    assert Project.load(config).memory(pytest.fail).resumed().loops["kiln"].trip
+            assert [(each["loop"], each["time"]) for each in instance.status()["alarms"]] == [("kiln", tripped["time"])]
+    memory = Project.load(config).memory(pytest.fail)
+    assert memory.resumed().loops["kiln"].trip and not memory["hot"].trip
 
 
 def test_gains_are_not_saved_over_an_edit_that_comes_while_they_are_being_set(tmp_path):

@@ -80,9 +80,8 @@ def _check_range(loop: Loop, what: str, value: float, limits: tuple[float, float
     if not math.isfinite(value):
         raise InputError(f"{loop.spec.name}: the {what} must be a finite number, not {value}")
     if not limits[0] <= value <= limits[1]:
-        raise InputError(
-            f"{loop.spec.name}: the {what} {value:g} is outside its limits, {limits[0]:g} to {limits[1]:g}"
-        )
+        given, low, high = (amount(each, "", 12) for each in (value, *limits))
+        raise InputError(f"{loop.spec.name}: the {what} {given} is outside its limits, {low} to {high}")
 
 
 def _check_state(loop: Loop, change: Change) -> None:

@@ -200,6 +200,9 @@ class Instance:
                 self.supervisor.request(PrepareReload(plan.changes.part_of(plan.spec), plan.changes))
                 self._take_plan(plan, by)
                 unsafe = self.supervisor.apply_reload(plan.spec, plan.changes)
+                for name, was in plan.changes.renamed.items():
+                    if self.memory[name].trip == self.memory[was].trip:
+                        self.memory.remember(was, trip=None)
                 self.live.keep_only(plan.spec.loops)
         self._intake.tell_unsafe(unsafe, "a reload stopped driving its output")
         warnings = plan.warnings + self._flush()
@@ -253,15 +256,19 @@ class Instance:
                 self.memory.remember(name, mode=Mode.MANUAL)  # a loop's first gains do not put it in auto
         self.live.configure(plan.spec, plan.config.programs)
         self.spec, self.project.config, self.project.tables = plan.spec, plan.config, plan.tables
+        for name, was in plan.changes.renamed.items():
+            if (left := self.memory[was]).trip and not self.memory[name].trip:  # the same trip, and not a new one
+                self.memory.remember(name, trip=left.trip, trip_time=left.trip_time, trip_seen=left.trip_seen)
+                self.live.loops[name].status = replace(self.live.loops[name].status, trip=left.trip)
         self._list_trips(added)
         self.writer.set_limits(plan.config.history.keep_days, plan.config.history.max_megabytes)
         self.notifier.send_to(plan.recipients)
         self._intake.take_event(Event(time.time(), "", "change", f"reloaded by {by}: {plan.summary}"))
 
     def _list_trips(self, names: Iterable[str]) -> None:
-        """Those that these loops bring from an earlier run."""
+        """Those that these loops bring from an earlier run, or from an earlier name."""
         for name in names:
-            if trip := self.spec.loops[name].trip:
+            if trip := self.live.loops[name].status.trip:
                 self.live.alarms.add(name, "trip", trip, self.memory[name].trip_time, self.memory[name].trip_seen)
 
     def _flush(self) -> list[str]:
