@@ -1,6 +1,7 @@
 """`loopwright check` against devices that are set up wrongly, or have quirks."""
 
 import re
+from contextlib import closing
 from itertools import count, product
 from types import NoneType
 
@@ -10,7 +11,9 @@ from typer.testing import CliRunner
 
 from loopwright.cli.app import app
 from loopwright.errors import JobError
-from loopwright_bridge import codec
+from loopwright_bridge import Point, codec
+from loopwright_bridge.modbus.link import ModbusLink
+from loopwright_bridge.modbus.tcp import TcpTransport
 from loopwright_sim.pty import Pty
 from support.bench import merged
 from support.faults_device import Device, reframe, unframe
@@ -79,6 +82,24 @@ def test_a_merged_read_that_goes_wrong_is_told_of_and_the_values_are_right(check
     assert "raw 90 = 90" in shown and re.search(
         f"warning: links.plc: the read of holding registers 10-12.*{words}", shown
     )
+
+
+@pytest.mark.parametrize("refusal", [b"\x83\2", None])
+def test_it_goes_on_until_the_link_has_found_its_requests(check, gateway, device, refusal):
+    addresses, asked = (10, 12, 15, 19, 24, 30), []
+    device.tables["holding"].update({at: 10 * at for at in addresses})
+    device.answer = lambda pdu: asked.append(pdu) or (refusal if pdu[4] > 6 else Device.answer(device, pdu))
+    loops = {
+        f"at{at}": second_loop(pv={"address": at}, output={"address": 91 + n})["other"]
+        for n, at in enumerate(addresses[1:], 10)
+    }
+    check(loops=loops, link={"timeout": 0.1})
+    checked, link = set(asked), ModbusLink(TcpTransport("127.0.0.1", gateway.port), timeout=0.1)
+    with closing(link):
+        link.open()
+        for _ in range(20):
+            link.read([Point(address=at) for at in addresses])
+    assert set(asked) == checked
 
 
 def test_a_point_that_gets_no_answer_is_named_and_the_others_are_shown(check, device):

@@ -1,8 +1,11 @@
 """The link to one Modbus device."""
 
+from collections.abc import Sequence
+
 from loopwright_bridge.modbus.reader import Reader
 from loopwright_bridge.modbus.transport import Transport
 from loopwright_bridge.modbus.writer import Writer
+from loopwright_bridge.point import Point
 
 
 class ModbusLink:
@@ -27,6 +30,10 @@ class ModbusLink:
         self._reader = Reader(transport, device_id, timeout, transport.max_gap if max_gap is None else max_gap)
         self._writer = Writer(transport, device_id, timeout, write_function)
         self.read, self.write, self.notices = self._reader.read, self._writer.write, self._reader.notices
+
+    def is_settled(self, points: Sequence[Point]) -> bool:
+        """False while another read of these points would try a request that has not been made yet."""
+        return self._reader.is_settled(points)
 
     def open(self) -> None:
         self._transport.open()

@@ -41,6 +41,13 @@ class Reader(Requester):
                     values[index] = decode(reply, offset)
         return values
 
+    def is_settled(self, points: Sequence[Point]) -> bool:
+        """Whether every merged read that they now need has been tried."""
+        merged = (block for block in self._planner.plan(points) if block.halves())
+        return all(
+            block.read.pdu in self._trusted or self._on_trial[block.read.pdu] >= _COMPARED_AT[0] for block in merged
+        )
+
     def forget(self) -> None:
         super().forget()
         self._trusted.clear()

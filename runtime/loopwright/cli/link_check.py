@@ -24,6 +24,7 @@ from loopwright.engine.words import amount, place
 from loopwright.terminal import err, out, warn
 from loopwright_bridge import Link, Point, codec
 from loopwright_bridge.link import NoReadBack, NotYet
+from loopwright_bridge.modbus.link import ModbusLink
 
 SCANS = 3  # a merged read is compared with its parts in the second, and made by itself in the third
 MOST_RETRIES = 16  # of a read that fails in a new way each time, as while the link finds out how much it may ask for
@@ -85,12 +86,13 @@ class _LinkCheck:
             warn(f"links.{self._spec.name}: {notice}")
 
     def _scan(self, points: tuple[Point, ...]) -> tuple[str, float]:
-        """Read them as the first scans would. Returns the fault if that never works, and the time that it takes."""
-        fault, done = "", 0
-        for _ in range(SCANS + MOST_RETRIES):
+        """Read them as scans would, until the requests settle. Returns any fault, and the time that a read takes."""
+        fault, done, link = "", 0, self._link
+        for left in reversed(range(SCANS + MOST_RETRIES)):
+            settled = not isinstance(link, ModbusLink) or link.is_settled(points)
             before, fault = fault, self._read(points)
             done = 0 if fault else done + 1
-            if done == SCANS:
+            if done >= SCANS and (settled or not left):
                 return "", self._took
             if fault and fault.partition(" (sent")[0] == before.partition(" (sent")[0]:
                 break
