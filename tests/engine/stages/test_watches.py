@@ -228,7 +228,7 @@ def is_found(sizes, lengths=(50,), setpoints=()):
     for number, (size, length, setpoint) in enumerate(zip(sizes, cycle(lengths), setpoints, strict=False)):
         for sample in range(length):
             error -= (-1) ** number * size * math.pi / 2 / length * math.sin(math.pi * (sample + 0.5) / length)
-            watch.check(now := now + 1, setpoint - error, setpoint, 40 + gains.kp * error, gains)
+            watch.check(now := now + 1, setpoint - error, setpoint, min(max(40 + gains.kp * error, 0), 100), gains)
     return bool(watch.found)
 
 
@@ -246,6 +246,11 @@ def is_found(sizes, lengths=(50,), setpoints=()):
 )
 def test_the_smaller_the_swings_the_longer_they_have_to_keep_their_period(sizes, lengths, alarm):
     assert is_found(sizes, lengths) == alarm
+
+
+@pytest.mark.parametrize(("size", "count", "alarm"), [(200.0, 10, True), (200.0, 6, False), (60.0, 20, False)])
+def test_swings_that_keep_no_period_count_once_they_go_on_from_limit_to_limit(size, count, alarm):
+    assert is_found([size] * count, lengths=(20, 20, 60, 60, 150, 150)) == alarm
 
 
 def test_a_step_of_the_setpoint_after_regular_gusts_is_not_taken_for_a_ramp():

@@ -3,7 +3,7 @@
 import cmath
 import math
 from collections.abc import Iterable
-from itertools import pairwise
+from itertools import islice, pairwise
 from statistics import fmean
 
 from loopwright.control.gains import Gains
@@ -105,15 +105,25 @@ class OscillationWatch:
                 self._ends_at = swing.time + ENDED * period
             if self._shape and self._shape.scale is scale:
                 self._shape.swings_left -= 1
-        elif len(scale.swings) >= FEW:
-            self._judge(scale, list(scale.swings))
+        elif (wild := self._is_wild(scale)) or scale.regular >= FEW:
+            self._judge(scale, list(scale.swings)[-(SEVERAL if wild else scale.regular) :], wild)
 
-    def _judge(self, scale: Scale, swings: list[Swing]) -> None:
+    def _is_wild(self, scale: Scale) -> bool:
+        """A loop that is unstable at several periods at once keeps none of them, but goes from limit to limit."""
+        low, high = self._spec.output_limits
+        periods = map(_cover, pairwise(swing.output for swing in islice(reversed(scale.swings), SEVERAL)))
+        return len(scale.swings) >= SEVERAL and all(bottom <= low and top >= high for bottom, top in periods)
+
+    def _judge(self, scale: Scale, swings: list[Swing], wild: bool) -> None:
         spec = self._spec
         period, size = (swings[-1].time - swings[-5].time) / 2, (swings[-1].size + swings[-2].size) / 2
         low, high = _cover(swing.output for swing in swings[-2:])
         moved = (high - low) / self._span
-        if moved < SMALL or not self._is_sustained(swings, period, moved) or self._is_explained(swings, period):
+        if (
+            moved < SMALL
+            or not (wild or self._is_sustained(swings, period, moved))
+            or self._is_explained(swings, period)
+        ):
             return
         self.found, self._ends_at = (period, size), swings[-1].time + ENDED * period
         self._facts = (

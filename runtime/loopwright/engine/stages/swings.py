@@ -30,13 +30,14 @@ class Swing(NamedTuple):
 
 
 class Scale:
-    __slots__ = ("bottom", "direction", "extreme", "high", "low", "size", "start", "swings", "top")
+    __slots__ = ("bottom", "direction", "extreme", "high", "low", "regular", "size", "start", "swings", "top")
 
     def __init__(self, size: float, start: float, extreme: float, direction: int) -> None:
         self.size, self.start, self.extreme, self.direction = size, start, extreme, direction
         self.low = self.bottom = math.inf  # of the output, and of the setpoint, in this swing
         self.high = self.top = -math.inf
-        self.swings: deque[Swing] = deque(maxlen=KEPT)  # the latest, as far back as they are regular
+        self.swings: deque[Swing] = deque(maxlen=KEPT)  # the latest, as far back as they stand clear
+        self.regular = 0  # so many of the last of those keep their period
 
 
 class Swings:
@@ -88,11 +89,11 @@ class Swings:
             return swings.clear()
         if swings:  # what the filter has taken off a sine
             size *= math.hypot(1, math.pi * self._lag / (now - swings[-1].time))
-        if len(swings) >= 3:
+        scale.regular = min(scale.regular, len(swings)) + 1
+        if scale.regular > 3:
             period, before = now - swings[-2].time, swings[-1].time - swings[-3].time
             if abs(period - before) > REGULAR * before + now - self._time:
-                for _ in range(len(swings) - 2):
-                    swings.popleft()
+                scale.regular = 3
         swings.append(Swing(now, size, (scale.low, scale.high), (scale.bottom, scale.top), self._readings, self._iae))
         self._on_swing(scale)
 
