@@ -26,7 +26,6 @@ ORDER = [
                 "engine.program",
                 "engine.spec",
                 "engine.changes",
-                "engine.timing",
                 "engine.messages",
                 "engine.words",
                 "engine.points",

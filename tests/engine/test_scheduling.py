@@ -1,10 +1,8 @@
-import pickle
 from itertools import pairwise
 
 import pytest
 
 from loopwright.engine.messages import State
-from loopwright.engine.timing import Histogram
 from loopwright_bridge import LinkError
 from support.bench import PV, Bench, config, merged, oven, point
 
@@ -35,7 +33,7 @@ def test_missed_deadlines_are_counted_and_skipped_and_the_grid_stays(woke, finis
     scanner = bench.engine.scanners["plc"]
     scanner.scan(round(woke * SECOND))
     scanner.skip_passed(round(finished * SECOND))
-    assert (scanner.deadline, scanner.timing.overruns) == (5 * SECOND, 3)
+    assert (scanner.deadline, scanner.overruns) == (5 * SECOND, 3)
 
 
 def test_a_long_scan_of_one_loop_does_not_cost_a_slower_loop_its_turn():
@@ -46,7 +44,7 @@ def test_a_long_scan_of_one_loop_does_not_cost_a_slower_loop_its_turn():
     scanner.scan(9 * SECOND)
     scanner.skip_passed(round(10.2 * SECOND))
     scanner.scan(round(10.2 * SECOND))
-    assert times(bench, "other") == [0, 10.2] and scanner.timing.overruns == 1
+    assert times(bench, "other") == [0, 10.2] and scanner.overruns == 1
 
 
 def test_skipped_scans_cause_no_derivative_spike():
@@ -162,20 +160,3 @@ def test_the_heartbeat_keeps_changing_however_slow_the_loops(table, beats):
     bench = Bench(data=merged(config({"oven": oven(sample_time=60.0)}), heartbeat))
     bench.run(2)
     assert bench.plc.writes((table, 9)) == beats
-
-
-def test_quantiles_of_the_timing_are_right_to_five_per_cent():
-    histogram = Histogram()
-    for microseconds in range(1, 1001):
-        histogram.add(1000 * microseconds)
-    assert histogram.summary() == pytest.approx({"p50": 500e-6, "p99": 990e-6, "max": 1e-3}, rel=0.05)
-
-
-@pytest.mark.parametrize("times", [(), (0,), (5000, 5001), (10**15, 7, 10**6)])
-def test_a_histogram_reaches_the_service_whole(times):
-    histogram = Histogram()
-    for nanoseconds in times:
-        histogram.add(nanoseconds)
-    copy = pickle.loads(pickle.dumps(histogram))
-    assert (copy.total, copy.worst, copy.summary()) == (len(times), max(times, default=0), histogram.summary())
-    assert copy.quantile(1) == copy.worst / 1e9

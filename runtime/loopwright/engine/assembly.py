@@ -9,7 +9,7 @@ from loopwright.engine.changes import Changes, shape
 from loopwright.engine.device import Device, Line, StartJob
 from loopwright.engine.flags import Flag
 from loopwright.engine.loop import Loop
-from loopwright.engine.messages import Event, Sample
+from loopwright.engine.messages import Event, Sample, ScanTime
 from loopwright.engine.points import Input, Output, SparedOutput
 from loopwright.engine.scanner import Heartbeat, Scanner
 from loopwright.engine.spec import UNLIMITED, LinkSpec, LoopSpec, Signal, Spec
@@ -47,6 +47,7 @@ class Engine:
         earlier = reload[0] if reload else None
         self.spec, self.start_job = spec, start_job
         self.samples: deque[Sample] = earlier.samples if earlier else deque(maxlen=MAX_SAMPLES)
+        self.scans: deque[ScanTime] = earlier.scans if earlier else deque(maxlen=MAX_SAMPLES)  # in real time only
         self.events: deque[Event] = earlier.events if earlier else deque(maxlen=MAX_EVENTS)
         self.scanners: dict[str, Scanner] = {}
         self.devices: dict[str, Device] = {}

@@ -10,12 +10,13 @@ from loopwright.control.parameters import Parameters
 from loopwright.engine.changes import Changes
 from loopwright.engine.program import Action, Program, Progress
 from loopwright.engine.spec import Alarm, Mode, Spec, Trip
-from loopwright.engine.timing import Timing
 from loopwright.tuning.relay.record import Record
 
 # Loop, time, PV, working setpoint, the output asked for, the last one that the device acknowledged, and whether the
 # latest write got through
 Sample = tuple[str, float, float, float, float, float, bool]
+# Line, how late its scan began and how long it took in nanoseconds, and the line's overruns so far
+ScanTime = tuple[str, int, int, int]
 
 
 class State(StrEnum):
@@ -160,7 +161,7 @@ class Report:
     events: list[Event]
     replies: list[tuple[int, Exception | None]]  # a command's number, and why it was refused
     survey: Survey | None  # always with events or replies; otherwise in fewer reports, the more loops there are
-    timing: dict[str, Timing]  # by line
+    scans: list[ScanTime]
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from time import monotonic, monotonic_ns
 
 from loopwright.engine.commands import carry_out
-from loopwright.engine.messages import Command
+from loopwright.engine.messages import Command, ScanTime
 from loopwright.engine.scanner import Scanner
 from loopwright.errors import InputError, JobError
 from loopwright_bridge.waiting import Inbox, sleep_until
@@ -27,7 +27,8 @@ class Pacer:
     """
 
     __slots__ = (
-        "_last_stretch", "_on_end", "_on_idle", "_replies", "_spin", "commands", "due_back", "loops", "scanner",
+        "_last_stretch", "_on_end", "_on_idle", "_replies", "_scans", "_spin", "commands", "due_back", "loops",
+        "scanner",
     )  # fmt: skip
 
     def __init__(
@@ -35,13 +36,14 @@ class Pacer:
         scanner: Scanner,
         spin: float,
         replies: deque[Reply],
+        scans: deque[ScanTime],
         on_idle: Callable[[int], None],
         on_end: Callable[[Scanner, str], None],
         shares_thread: bool,
     ) -> None:
         self._last_stretch = 0 if shares_thread else LAST_STRETCH
         self.scanner, self._spin, self._replies = scanner, round(spin * 1e9), replies
-        self._on_idle, self._on_end = on_idle, on_end
+        self._scans, self._on_idle, self._on_end = scans, on_idle, on_end
         self.loops = {loop.spec.name: loop for loop in scanner.loops}
         self.commands: Inbox[Order] = Inbox()
         self.due_back = monotonic_ns()  # a pacer that is long past this hangs
@@ -69,7 +71,7 @@ class Pacer:
 
     def _keep_time(self) -> None:
         scanner, spin, stretch = self.scanner, self._spin, self._last_stretch
-        lateness, scan_time = scanner.timing.lateness, scanner.timing.scan_time
+        line, scans = scanner.line.name, self._scans
         while not scanner.stopping:
             deadline = scanner.deadline
             # A task listens even when it is late, since that is when the others get the thread.
@@ -83,8 +85,7 @@ class Pacer:
             scanner.scan(woke)
             now = self.due_back = monotonic_ns()
             scanner.skip_passed(now)
-            lateness.add(woke - deadline)
-            scan_time.add(now - woke)
+            scans.append((line, woke - deadline, now - woke, scanner.overruns))
             while stretch and self.commands:  # a thread with little time between scans never listens
                 self._obey(self.commands.get())
             self._on_idle(now)

@@ -5,6 +5,7 @@ from collections import deque
 from collections.abc import Callable
 from functools import partial
 
+from loopwright.engine.messages import ScanTime
 from loopwright.engine.pacer import Pacer, Reply
 from loopwright.engine.scanner import Scanner
 from loopwright.engine.shutdown import Shutdown
@@ -19,11 +20,14 @@ class Pacers:
         threads: LineThreads,
         spin: float,
         replies: deque[Reply],
+        scans: deque[ScanTime],
         on_idle: Callable[[int], None],
         shutdown: Shutdown,
     ) -> None:
         self._threads, self._shutdown = threads, shutdown
-        self._make = partial(Pacer, spin=spin, replies=replies, on_idle=on_idle, on_end=shutdown.finish_line)
+        self._make = partial(
+            Pacer, spin=spin, replies=replies, scans=scans, on_idle=on_idle, on_end=shutdown.finish_line
+        )
         self._lock = threading.Lock()
         self._stopping = False
         self.by_line: dict[str, Pacer] = {}

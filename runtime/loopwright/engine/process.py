@@ -60,7 +60,9 @@ class ControlProcess:
         self._shutdown = Shutdown(self._engine)
         self._service_gone = threading.Event()
         self._reporter = Reporter(self._engine, self._replies, reports, self._lose_service)
-        self._pacers = Pacers(threads, spec.realtime.spin, self._replies, self._on_idle, self._shutdown)
+        self._pacers = Pacers(
+            threads, spec.realtime.spin, self._replies, self._engine.scans, self._on_idle, self._shutdown
+        )
         self._hangs = HangWatch(spec, self._pacers.by_line)
         self._reloader = Reloader(self._engine, self._pacers, threads, self._hangs, self._shutdown, self._replies)
         self._next_report = 0

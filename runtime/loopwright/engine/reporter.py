@@ -12,9 +12,7 @@ from loopwright.engine.assembly import Engine
 from loopwright.engine.messages import Ended, Report, Survey
 from loopwright.engine.pacer import Reply
 
-TIMING_EVERY = 5  # reports; the histograms are the bulk of a small report
-TIMINGS_A_REPORT = 20  # on average; with hundreds of lines they are sent less often
-SURVEYED_A_REPORT = 40  # loops, likewise
+SURVEYED_A_REPORT = 40  # loops, on average; with hundreds of them, fewer reports have a survey
 
 Item = TypeVar("Item")
 
@@ -22,7 +20,7 @@ Item = TypeVar("Item")
 class Reporter(threading.Thread):
     """It writes from a thread of its own, because the pipe fills up while the service is suspended.
 
-    Samples and events then wait in the engine's bounded queues.
+    Samples, events and the times of scans then wait in the engine's bounded queues.
     """
 
     def __init__(self, engine: Engine, replies: deque[Reply], pipe: BinaryIO, on_closed: Callable[[], None]) -> None:
@@ -56,9 +54,7 @@ class Reporter(threading.Thread):
         events, samples = _drain(engine.events), _drain(engine.samples)
         self._scanned.update([sample[0] for sample in samples])
         with_survey = last or events or replies or number % (1 + len(engine.loops) // SURVEYED_A_REPORT) == 0
-        with_timing = last or number % max(TIMING_EVERY, len(engine.scanners) // TIMINGS_A_REPORT) == 0
-        timing = {line: scanner.timing for line, scanner in engine.scanners.items()} if with_timing else {}
-        return Report(samples, events, replies, self._survey() if with_survey else None, timing)
+        return Report(samples, events, replies, self._survey() if with_survey else None, _drain(engine.scans))
 
     def _survey(self) -> Survey:
         loops, scanned, self._scanned = self._engine.loops, self._scanned, set()

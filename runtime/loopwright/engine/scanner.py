@@ -10,7 +10,6 @@ from loopwright.engine.device import Batch, Device, Line
 from loopwright.engine.loop import Loop
 from loopwright.engine.messages import Emit, Event, Sample, State
 from loopwright.engine.points import Input, Output, SparedOutput
-from loopwright.engine.timing import Timing
 
 HEARTBEAT_TOP = 32_766  # fits a signed register, and is even, so the last bit alternates across the wrap too
 # A device's watchdog may have acted after so many periods without a beat. But a busy line can delay a beat by seconds.
@@ -79,12 +78,12 @@ class Plan:
 class Scanner:
     __slots__ = (
         "_drivers", "_early", "_last_due", "_last_plan", "_places", "_plans", "_rates", "_samples", "deadline", "epoch",
-        "line", "loops", "stopping", "timing",
+        "line", "loops", "overruns", "stopping",
     )  # fmt: skip
 
     def __init__(self, line: Line, samples: deque[Sample]) -> None:
         self.line, self._samples = line, samples
-        self.timing = Timing()
+        self.overruns = 0  # deadlines that were skipped
         self.epoch = self.deadline = 0
         self.stopping = False  # another thread sets it, once
         self.loops: list[Loop] = []  # inner loops before their outer ones
@@ -135,7 +134,7 @@ class Scanner:
                 rate.deadline, rate.tick = same.deadline, same.tick
             else:
                 rate.deadline = clock + ((rate.home or self).epoch + rate.first - clock) % rate.period
-        self.timing = earlier.timing if earlier else self.timing
+        self.overruns = earlier.overruns if earlier else 0
         self.deadline = min(rate.deadline for rate in self._rates)
 
     def stop_stepping(self, loop: Loop) -> None:
@@ -273,7 +272,7 @@ class Scanner:
         rate.tick += count
         rate.deadline += count * rate.period
         if rate.loops:
-            self.timing.overruns += count
+            self.overruns += count
 
     def _plan(self, due: tuple[Rate, ...]) -> Plan:
         stepped = dict.fromkeys(loop for rate in due for loop in (*rate.loops, *rate.waiting) if loop in self._places)

@@ -9,7 +9,6 @@ from typing import Any
 
 from loopwright.engine.messages import Command, Report
 from loopwright.engine.spec import Signal, Spec
-from loopwright.engine.timing import Timing
 from loopwright.errors import JobError
 from loopwright.hil.bench import Bench, BenchLink, terminals_of
 from loopwright.hil.harness import Harness
@@ -20,6 +19,7 @@ from loopwright.service.instance import Instance
 from loopwright.service.notices import announce, check_end
 from loopwright.service.project import Project, refuse_tripped
 from loopwright.service.supervisor import Supervisor
+from loopwright.service.timing import Timing, count_scans
 from loopwright.terminal import err
 from loopwright_bridge import Point, codec
 
@@ -66,7 +66,8 @@ class _RealTimeHarness(Harness):
 
     def _take(self, report: Report) -> None:
         self.log.add(report.samples, report.events)
-        self._timing = report.timing or self._timing
+        self._timing |= {line: Timing() for line, *_ in report.scans if line not in self._timing}
+        count_scans(self._timing, report.scans)
         if report.survey:
             self._faults = [f"link {name}: {link.fault}" for name, link in report.survey.links.items() if link.fault]
 

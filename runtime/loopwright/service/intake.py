@@ -13,6 +13,7 @@ from loopwright.service.live import NO_STRUCTURES, Live, LiveLoop
 from loopwright.service.notifier import Notifier
 from loopwright.service.project import Project
 from loopwright.service.recipients import Notice
+from loopwright.service.timing import count_scans
 from loopwright.store.memory import Memory
 from loopwright.store.writer import CLOCK_JUMP, Writer
 
@@ -51,7 +52,7 @@ class Intake:
             loop.latest = sample
             loop.recent.append(sample)
         self._writer.add_samples(due)
-        live.timing = report.timing or live.timing
+        count_scans(live.timing, report.scans)
         if survey := report.survey:
             self._take_survey(survey, [replace(event, time=event.time + to_wall) for event in report.events])
         if time.monotonic() - self._holding_saved_at >= holding.SAVE_EVERY:

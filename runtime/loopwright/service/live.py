@@ -11,9 +11,9 @@ from loopwright.control.gains import Gains
 from loopwright.engine.messages import LinkStatus, LoopStatus, Sample, State, Structures
 from loopwright.engine.program import Program, Progress, outline
 from loopwright.engine.spec import OUTPUTS, LoopSpec, Mode, Spec
-from loopwright.engine.timing import Timing
 from loopwright.engine.words import segment_words
 from loopwright.service.alarm_list import AlarmList, brief
+from loopwright.service.timing import Timing
 from loopwright.store.writer import BATCH_EVERY
 from loopwright.tuning.relay.record import Record
 
@@ -156,6 +156,7 @@ class Live:
             live.spec, live.follows = loop, "remote_setpoint" if loop.remote_setpoint else spec.outer_loops.get(name)
             live.programs = [program.name for table, program in built if not table.objection(program, spec, name)]
         self.loops = loops | self.loops
+        self.timing = {link.line: self.timing.get(link.line) or Timing() for link in spec.links.values()}
 
     def keep_only(self, names: Collection[str]) -> None:
         for name in self.loops.keys() - names:

@@ -1,10 +1,13 @@
-"""Lateness and scan time, measured on every scan in bounded memory."""
+"""The lateness and length of every scan, summed up in bounded memory."""
 
 from array import array
 from bisect import bisect_left
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from itertools import accumulate
 from math import expm1, inf, log, log1p
+
+from loopwright.engine.messages import ScanTime
 
 _BIN = log(1.05)  # the width of one, on a logarithmic scale: quantiles are right to 5 %
 _BINS = 380  # from 1 µs to about 100 s; the last takes all beyond that
@@ -25,17 +28,6 @@ class Histogram:
             self._first, self._last = min(self._first, index), max(self._last, index)
             self.worst = max(self.worst, nanoseconds)
         self._counts[index] += 1
-
-    def __getstate__(self) -> tuple[int, bytes, int]:
-        """Only the bins in use, since those of every line are pickled again and again."""
-        return (first := self._first), self._counts[first : self._last + 1].tobytes(), self.worst
-
-    def __setstate__(self, state: tuple[int, bytes, int]) -> None:
-        Histogram.__init__(self)
-        self._first, used, self.worst = state
-        if counts := array("Q", used):
-            self._last = self._first + len(counts) - 1
-            self._counts[self._first : self._last + 1] = counts
 
     @property
     def total(self) -> int:
@@ -58,12 +50,16 @@ class Histogram:
 class Timing:
     lateness: Histogram = field(default_factory=Histogram)
     scan_time: Histogram = field(default_factory=Histogram)
-    overruns: int = 0  # deadlines that were skipped
-
-    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
-        """Several times quicker than the default."""
-        return Timing, (self.lateness, self.scan_time, self.overruns)
+    overruns: int = 0
 
     @property
     def scans(self) -> int:
         return self.scan_time.total
+
+
+def count_scans(lines: Mapping[str, Timing], scans: Iterable[ScanTime]) -> None:
+    for line, lateness, length, overruns in scans:
+        if timing := lines.get(line):  # unless a reload is removing it
+            timing.lateness.add(lateness)
+            timing.scan_time.add(length)
+            timing.overruns = overruns
