@@ -157,7 +157,7 @@ def controlling(configuration, witness, outcome):
 
     pacers = []
     for line, scanner in engine.scanners.items():
-        pacers.append(Pacer(scanner, 0.0, deque(), lambda now: None, end, line in threads.shared))
+        pacers.append(Pacer(scanner, 0.0, deque(), engine.scans, lambda now: None, end, line in threads.shared))
         scanner.start(monotonic_ns())
         threads.start(line, pacers[-1].run)
 
