@@ -12,7 +12,7 @@ from loopwright.config.loops import LoopConfig
 from loopwright.config.notify import NotifyConfig
 from loopwright.config.programs import ProgramConfig, check_programs
 from loopwright.config.wiring import wire
-from loopwright.durations import seconds
+from loopwright.durations import DAY, seconds
 from loopwright.engine.spec import RealtimeSpec, Spec
 
 MAX_LOOPS = 5000
@@ -30,7 +30,7 @@ class RealtimeConfig(Section):
 
 
 def _days(value: Any) -> Any:
-    return seconds(value) / 86_400 if isinstance(value, str) else value
+    return seconds(value) / DAY if isinstance(value, str) else value
 
 
 class HistoryConfig(Section):

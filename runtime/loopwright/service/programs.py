@@ -7,6 +7,7 @@ from dataclasses import astuple, replace
 
 from loopwright.config.base import suggestion
 from loopwright.config.schema import Config
+from loopwright.durations import DAY
 from loopwright.engine.messages import ProgramOrder
 from loopwright.engine.program import Action, Phase, Program, Progress
 from loopwright.engine.spec import Cause, Mode, Spec, Trip
@@ -17,7 +18,7 @@ from loopwright.service.project import Project
 from loopwright.store.memory import Memory
 
 SAVE_EVERY = 10.0  # seconds, and so the most of a programme that is run twice after a power cut
-LONGEST_DELAY = 366 * 86_400.0
+LONGEST_DELAY = 366 * DAY
 CLOCK_SLACK = 60.0  # a clock that is further behind the last save than this cannot say how long the gap was
 
 

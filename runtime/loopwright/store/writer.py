@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from loopwright.control.parameters import Parameters
+from loopwright.durations import DAY
 from loopwright.engine.messages import Event, Sample
 from loopwright.errors import InputError
 from loopwright.store.background import RETRY_AFTER, STALLED, BackgroundWriter
@@ -46,7 +47,7 @@ class Writer(BackgroundWriter):
         self._busy_since = self._pruned_at = -math.inf
 
     def set_limits(self, keep_days: float, max_megabytes: float) -> None:
-        self._keep, self._max_bytes = keep_days * 86_400, max_megabytes * 1e6
+        self._keep, self._max_bytes = keep_days * DAY, max_megabytes * 1e6
 
     def add_samples(self, samples: Iterable[Sample]) -> None:
         self._samples.extend(samples)
