@@ -8,7 +8,7 @@ import pytest
 
 from loopwright.service.channel import is_running
 from loopwright_sim.serial_board import SerialBoard
-from support.commands import PATIENCE, loopwright, running, started, state, status, wait_for, write_config
+from support.commands import COMMAND, PATIENCE, loopwright, running, started, state, status, wait_for, write_config
 
 SAFE = 3
 
@@ -45,6 +45,17 @@ def test_a_signal_to_either_process_at_full_power_leaves_the_output_safe(
     assert (slow.output, service.returncode) == (SAFE, code) and words in printed and "Traceback" not in printed
     assert printed.startswith("oven: will drive its output (plc, holding register 0) between 0 and 100 %")
     assert not is_running(config)
+
+
+def test_a_run_under_nohup_outlives_its_terminal(tmp_path, plc, slow, monkeypatch):
+    monkeypatch.setattr("support.commands.COMMAND", ["nohup", *COMMAND])
+    config = write_config(tmp_path, plc.port)
+    with running(config) as service:
+        wait_for(lambda: slow.output == 100)
+        os.killpg(service.pid, signal.SIGHUP)
+        loopwright("set", config, "oven", "--mode", "manual", "--output", "40")
+        wait_for(lambda: slow.output == 40)
+        assert service.poll() is None
 
 
 def test_with_both_processes_gone_the_heartbeat_lets_the_plc_take_over(tmp_path, plc, slow):
