@@ -31,17 +31,23 @@ _ITSELF = (0, 255)  # on TCP, the ids of a device that is reached directly and n
 
 
 class _Core(SimCore):
-    """The device under its own id and under those of `_ITSELF`. pymodbus would take id 0 to stand for every id."""
+    """The device under its own id and under those of `_ITSELF`. pymodbus would take id 0 to stand for every id, and
+    would print the frames of each request for an id that it does not have.
+    """
 
     def __init__(self, device: SimDevice) -> None:
         super().__init__(device)
-        self._aliases = dict.fromkeys(_ITSELF, device.id)
+        self._id = device.id
 
     async def async_getValues(self, device_id: int, *arguments: Any, **named: Any) -> Any:
-        return await super().async_getValues(self._aliases.get(device_id, device_id), *arguments, **named)
+        if device_id not in (self._id, *_ITSELF):
+            return ExcCodes.GATEWAY_NO_RESPONSE
+        return await super().async_getValues(self._id, *arguments, **named)
 
     async def async_setValues(self, device_id: int, *arguments: Any, **named: Any) -> Any:
-        return await super().async_setValues(self._aliases.get(device_id, device_id), *arguments, **named)
+        if device_id not in (self._id, *_ITSELF):
+            return ExcCodes.GATEWAY_NO_RESPONSE
+        return await super().async_setValues(self._id, *arguments, **named)
 
 
 class _PLC:

@@ -137,6 +137,15 @@ def test_on_tcp_it_also_answers_as_a_device_that_is_reached_directly(rig, device
     assert link.read([PV, OUTPUT]) + rig.read([OUTPUT]) == [200, 55, 55]
 
 
+@pytest.mark.parametrize("rig", ["tcp"], indirect=True)
+def test_on_tcp_another_device_id_is_refused_as_by_a_gateway_and_nothing_is_logged(rig, caplog):
+    link, before = ModbusLink(rig.transport, 7, timeout=5), rig.read([OUTPUT])
+    for request in (lambda: link.write([OUTPUT], [55]), lambda: link.read([PV])):
+        with pytest.raises(LinkError, match="exception 11"):
+            request()
+    assert rig.read([OUTPUT]) == before and not caplog.records
+
+
 def send(rig, *frames):
     for frame in map(bytes.fromhex, frames):
         rig.stream.send(frame + crc(frame), time.monotonic() + 5)
