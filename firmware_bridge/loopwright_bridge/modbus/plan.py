@@ -4,7 +4,7 @@ from array import array
 from bisect import bisect_right, insort
 from collections.abc import Callable, Iterable, Sequence
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 from pymodbus.pdu.utils import pack_bitstring
 
@@ -18,6 +18,15 @@ _CACHED_PLANS = 64  # one for each mix of sample times that fall due together; t
 
 Span = tuple[Table, int, int]  # a point's table, its first address, and the address after its last
 Member = tuple[int, Point]  # a point, with its place in the caller's sequence
+
+
+class Proof(NamedTuple):
+    """A read across gaps that has agreed with its parts. Past its last gap, both may have been shifted alike."""
+
+    table: Table
+    first: int
+    after_gaps: int  # the address after its last gap
+    after: int
 
 
 def span(point: Point) -> Span:
@@ -59,17 +68,25 @@ class Block:
             data += encode(values[index])
         return pack_bitstring(list(map(bool, array("H", data)))) if self.table == "coil" else data
 
-    def runs(self, proved: Iterable[Span]) -> list["Block"]:
-        """Parted at each gap of unused addresses, unless a `proved` read has crossed it. Empty if there is none."""
-        crossed = [(first, after) for table, first, after in proved if table == self.table]
+    def runs(self, proofs: Iterable[Proof] = ()) -> list["Block"]:
+        """Parted wherever an address is unused, except where a part lies within one proof. Empty if it stays whole."""
         runs: list[list[Member]] = []
-        end = -1
+        ends: list[int] = []
         for member in self.members:
-            if (address := member[1].address) > end and not any(a < end and address < b for a, b in crossed):
+            _, address, after = span(member[1])
+            if not runs or address > ends[-1]:
                 runs.append([])
+                ends.append(after)
             runs[-1].append(member)
-            end = max(end, span(member[1])[2])
-        return [Block(run) for run in runs] if runs[1:] else []
+            ends[-1] = max(ends[-1], after)
+        parts, known = runs[:1], [proof for proof in proofs if proof.table == self.table]
+        for run, end in zip(runs[1:], ends[1:], strict=True):
+            first, address = parts[-1][0][1].address, run[0][1].address
+            if any(proof.first <= first and address <= proof.after_gaps and end <= proof.after for proof in known):
+                parts[-1] += run
+            else:
+                parts.append(run)
+        return [Block(part) for part in parts] if parts[1:] else []
 
     def halves(self) -> tuple["Block", "Block"] | None:
         """Parted at the widest gap, the likeliest to be refused, and else in the middle. None for a single value."""

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from loopwright_bridge.link import LinkDown, LinkError
 from loopwright_bridge.modbus.merging import Readings, Verdict, compare
-from loopwright_bridge.modbus.plan import BIT_TABLES, Block, Span
+from loopwright_bridge.modbus.plan import BIT_TABLES, Block, Proof
 from loopwright_bridge.modbus.request import EXCEPTION, ILLEGAL_FUNCTION, REQUEST_AT_FAULT, Refusal
 from loopwright_bridge.modbus.requester import Faults, Requester
 from loopwright_bridge.modbus.transport import Transport
@@ -17,7 +17,7 @@ _COMPARED_AT, _ROUND = (2, 3, 4, 8, 16, 32, 0), 64
 
 
 class Reader(Requester):
-    __slots__ = ("_max_gap", "_on_trial", "_trusted", "notices")
+    __slots__ = ("_max_gap", "_on_trial", "_proofs", "_trusted", "notices")
 
     _never_halved = (ILLEGAL_FUNCTION,)
 
@@ -25,8 +25,9 @@ class Reader(Requester):
         super().__init__(transport, device, timeout, self._fits)
         self._max_gap = max_gap
         # Reads, by their PDUs: those that are believed, and how often each of the others has been wanted
-        self._trusted: dict[bytes, Span] = {}
+        self._trusted: set[bytes] = set()
         self._on_trial: Counter[bytes] = Counter()
+        self._proofs: set[Proof] = set()
         self.notices: list[str] = []
 
     def read(self, points: Sequence[Point]) -> Readings:
@@ -44,20 +45,23 @@ class Reader(Requester):
     def is_settled(self, points: Sequence[Point]) -> bool:
         """Whether every merged read that they now need has been tried."""
         merged = (block for block in self._planner.plan(points) if block.halves())
-        return all(
-            block.read.pdu in self._trusted or self._on_trial[block.read.pdu] >= _COMPARED_AT[0] for block in merged
-        )
+        return all(self._is_trusted(block) or self._on_trial[block.read.pdu] >= _COMPARED_AT[0] for block in merged)
 
     def forget(self) -> None:
         super().forget()
         self._trusted.clear()
+        self._proofs.clear()
+
+    def _is_trusted(self, block: Block) -> bool:
+        """The same request may have been trusted unproved, for points that left no gap: one had a wrong address."""
+        return block.trusted or (block.read.pdu in self._trusted and not block.runs(self._proofs))
 
     def _carry_out(self, block: Block, values: Readings, faults: Faults) -> None:
         pdu = block.read.pdu
-        if pdu not in self._trusted:
+        if not self._is_trusted(block):
             self._on_trial[pdu] += 1
             # Adjacent values are read together at once, and in halves only if that has had no answer.
-            block.parts = block.parts or block.runs(self._trusted.values())
+            block.parts = block.parts or block.runs(self._proofs)
             block.parts = block.parts or (self._on_trial[pdu] > 1 and block.halves()) or ()
             if block.parts:
                 return self._read_on_trial(block, block.parts, values)
@@ -96,12 +100,14 @@ class Reader(Requester):
         verdict = compare(block, merged, before, values)
         if verdict is Verdict.PROVEN:
             self._trust(block)
+            if runs := block.runs():
+                self._proofs.add(Proof(block.table, block.address, runs[-1].address, block.address + block.count))
         elif verdict is Verdict.WRONG:
             self._split(block, parts, "gives other values than reads of its parts")
 
     def _trust(self, block: Block) -> None:
         block.trusted = True
-        self._trusted[block.read.pdu] = block.table, block.address, block.address + block.count
+        self._trusted.add(block.read.pdu)
         del self._on_trial[block.read.pdu]
 
     def _split(self, block: Block, parts: Sequence[Block], fault: str) -> None:

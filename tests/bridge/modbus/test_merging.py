@@ -196,7 +196,7 @@ def test_a_run_tells_once_of_a_read_that_it_has_split(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("added", "removed", "most"), [([40], [], 5), ([1], [], 1), ([39], [], 1), ([], [0], 1), ([50], [20, 38], 5)]
+    ("added", "removed", "most"), [([40], [], 5), ([1], [], 1), ([39], [], 5), ([], [0], 1), ([50], [20, 38], 5)]
 )
 def test_gaps_that_have_been_proved_are_not_read_in_parts_again_for_other_points(monkeypatch, added, removed, most):
     """A reload would otherwise cost the loops that have not changed their scans."""
@@ -218,3 +218,27 @@ def test_a_proved_gap_vouches_for_no_other(monkeypatch, quirk):
         for _ in range(5):
             assert link.read(points) == [values[point] for point in points]
     assert counts(line, link, points) == [3, 1]
+
+
+@pytest.mark.parametrize("quirk", ["shifts", "gives zeros", "stops at the gap"])
+@pytest.mark.parametrize(
+    ("before", "after", "right"),
+    [
+        ([5, 6, 7], [5, 7], [5, 7]),
+        ([5, 6, 7, 8], [5, 7], [5, 7]),
+        ([1, 3, 4, 5, 6, 7], [1, 3, 4, 5, 7], [1, 3, 4, 5, 7]),
+        ([1, 3, 5], [0, 1, 3, 5], [3, 5]),
+        ([1, 3, 5], [1, 3, 5, 6], [1, 3]),
+    ],
+)
+def test_a_wrong_address_that_a_reload_removes_or_adds_spoils_no_value_across_a_gap(
+    monkeypatch, quirk, before, after, right
+):
+    """The device has no registers 0 and 6."""
+    points = [Point(address=at) for at in range(9)]
+    _, link = rig(monkeypatch, quirk, {points[at]: 100 * 2**at for at in (1, 2, 3, 4, 5, 7, 8)})
+    for _ in range(5):
+        link.read([points[at] for at in before])
+    for _ in range(5):
+        values = dict(zip(after, link.read([points[at] for at in after]), strict=True))
+        assert [values[at] for at in right] == [100 * 2**at for at in right]
