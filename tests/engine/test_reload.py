@@ -235,6 +235,37 @@ def test_a_trip_stays_with_its_output_when_the_loop_is_renamed(outer):
     assert bench.engine.loops["kiln"].trip == trip and bench.output == pytest.approx(safe, abs=0.01)
 
 
+@pytest.mark.parametrize(
+    ("names", "link"), [(["other", "oven"], "plc"), (["other", "third"], "plc"), (["kiln", "other"], "renamed")]
+)
+def test_a_trip_stays_with_its_output_when_names_are_swapped_or_the_link_is_renamed_too(names, link):
+    bench = plant(other=other())
+    bench.plc.values[PV] = 300.0
+    bench.run(5)
+    trip, bench.links[link], bench.plc.values[PV] = bench.loop.trip, bench.plc, 100.0
+    loops = dict(zip(names, (oven(pv={"link": link}, output={"link": link}), other(link)), strict=True))
+    bench.reload(links={"plc": None, link: bench.data["links"]["plc"]}, loops={"oven": None, "other": None} | loops)
+    bench.run(30)
+    assert bench.engine.loops[names[0]].trip == trip and bench.output == 0
+    assert bool(bench.engine.loops[names[1]].trip) == (names[1] == "oven")
+
+
+@pytest.mark.parametrize("names", [["c", "d"], ["a", "b"]])
+@pytest.mark.parametrize("hot", [0, 1])
+def test_a_tripped_override_still_limits_the_output_when_it_is_one_of_several(names, hot):
+    output = {"loop": "oven", "select": "lower", "limits": [0, 100], "safe": 0}
+    limiters = [oven(pv=point(at, "input"), setpoint=240.0) | {"output": output} for at in (4, 6)]
+    bench = plant(a=limiters[0], b=limiters[1])
+    bench.plc.values.update({("input", 6): 45.0, ("input", 4 + 2 * hot): 300.0})
+    bench.run(10)
+    bench.plc.values["input", 4 + 2 * hot] = 45.0
+    loops = {"a": None, "b": None} | dict(zip(names, limiters, strict=True))
+    bench.reload(loops=loops, links={"plc": {"host": "127.0.0.2"}})
+    bench.run(30)
+    assert bench.engine.loops[names[hot]].trip and bench.output == 0
+    assert "c" in names or not bench.engine.loops[names[1 - hot]].trip
+
+
 def test_a_loop_in_auto_cannot_lose_its_gains_since_nothing_would_bring_its_output_down():
     bench = plant(oven(setpoint=230.0))
     bench.run(30)

@@ -183,6 +183,20 @@ def test_a_setpoint_that_new_limits_rule_out_is_told_of_and_a_renamed_loop_is_st
     assert memory.resumed().loops["kiln"].trip and not memory["hot"].trip
 
 
+def test_a_trip_is_listed_and_saved_under_a_name_that_another_loop_had(tmp_path):
+    with VirtualPLC([Recorded(), Recorded()]) as plc:
+        hot = loop(1, pv={"limits": [5, 130]}, setpoint=100, sample_time=0.02)
+        config = write_config(tmp_path, plc.port, loops={"oven": None, "one": hot, "two": loop(0)})
+        with Instance(Project.load(config)) as instance:
+            instance.start()
+            wait_for(lambda: instance.status()["alarms"])
+            edit(config, loops={"one": None, "two": loop(1), "three": loop(0)})
+            instance.reload("test")
+            assert [(each["loop"], each["latched"]) for each in instance.status()["alarms"]] == [("two", True)]
+    memory = Project.load(config).memory(pytest.fail)
+    assert [name for name in ("one", "two", "three") if memory[name].trip] == ["two"]
+
+
 def test_gains_are_not_saved_over_an_edit_that_comes_while_they_are_being_set(tmp_path):
     config = write_config(tmp_path, 502)
     with (

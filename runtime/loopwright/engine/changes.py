@@ -19,7 +19,7 @@ CHECKS = {"limits", "tolerance", "source", "changes_only"}
 class Changes:
     """Each field holds names, from either specification. Whatever is not named runs on untouched."""
 
-    renamed: dict[str, str]  # for a loop that is added, the removed one whose output it drives
+    renamed: dict[str, list[str]]  # for a loop that is added or moved, the others that have left its output to it
     links: frozenset[str]  # to be closed, opened, or both
     same_devices: frozenset[str]  # the links that lead where they led before
     loops: frozenset[str]  # to be removed, added, or replaced
@@ -53,8 +53,7 @@ class Changes:
         setpoints = {name for name in kept if old.loops[name].setpoint != new.loops[name].setpoint}
         lines = {spec.links[link].line for spec, loop in every if loop.name in loops for link in loop.links}
         lines |= {spec.links[link].line for spec in (old, new) for link in links & spec.links.keys()}
-        removed = {_role(old, name): name for name in old.loops if name not in new.loops}
-        renamed = {name: was for name in new.loops.keys() - old.loops if (was := removed.get(_role(new, name)))}
+        renamed = _renamed(old, new, loops - carried)
         return cls(renamed, *map(frozenset, (links, same_devices, loops, carried, loops - carried, setpoints, lines)))
 
     def part_of(self, new: Spec) -> Spec:
@@ -131,8 +130,27 @@ def _place(loop: LoopSpec) -> Hashable:
     return signal.link, point, signal.scale, signal.offset, loop.pulses and loop.output_limits
 
 
-def _role(spec: Spec, name: str) -> Hashable:
-    """The point that a loop drives in the end, and how: itself, as an outer loop, or as an override."""
+def _renamed(old: Spec, new: Spec, anew: set[str]) -> dict[str, list[str]]:
+    """Names may be swapped or passed along, and several overrides of one loop have the same role."""
+    before, after = ({name: _roles(spec, name) for name in spec.loops if name in anew} for spec in (old, new))
+    left: dict[Hashable, set[str]] = {}
+    for name, roles in before.items():
+        for role in roles - after.get(name, set()):
+            left.setdefault(role, set()).add(name)
+    earlier = {
+        name: {was for role in roles - before.get(name, set()) for was in left.get(role, ())}
+        for name, roles in after.items()
+    }
+    return {name: sorted(names) for name, names in earlier.items() if names}
+
+
+def _roles(spec: Spec, name: str) -> set[Hashable]:
+    """The point that a loop drives in the end, and how: itself, as an outer loop, or as an override.
+
+    The device is known both by its link's name and by where that leads, since either may change with the loop's name.
+    """
     output = (chain := spec.chain(name))[-1].output
     assert isinstance(output, Signal)
-    return output.link, str(output.point), *(loop.select for loop in chain)
+    kind, _, address = _device(spec.links[output.link])
+    devices = output.link, (kind, repr(address))
+    return {(device, str(output.point), *(loop.select for loop in chain)) for device in devices}

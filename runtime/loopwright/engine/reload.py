@@ -107,8 +107,8 @@ class Reload:
         name, changes = loop.spec.name, self._changes
         if earlier := self._engine.loops.get(name):
             loop.inherit(earlier, keep_setpoint=name not in changes.setpoints)
-        elif name in changes.renamed:
-            loop.trip = loop.trip or self._engine.loops[changes.renamed[name]].trip
+        for was in changes.renamed.get(name, ()):
+            loop.trip = loop.trip or self._engine.loops[was].trip
         loop.now, loop.tick = now, tick
         if earlier and name in changes.carried:
             loop.carry_on(earlier)

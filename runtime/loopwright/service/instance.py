@@ -200,8 +200,8 @@ class Instance:
                 self.supervisor.request(PrepareReload(plan.changes.part_of(plan.spec), plan.changes))
                 self._take_plan(plan, by)
                 unsafe = self.supervisor.apply_reload(plan.spec, plan.changes)
-                for name, was in plan.changes.renamed.items():
-                    if self.memory[name].trip == self.memory[was].trip:
+                for name, was in plan.renamings:
+                    if was not in plan.spec.loops and self.memory[name].trip == self.memory[was].trip:
                         self.memory.remember(was, trip=None)
                 self.live.keep_only(plan.spec.loops)
         self._intake.tell_unsafe(unsafe, "a reload stopped driving its output")
@@ -256,8 +256,8 @@ class Instance:
                 self.memory.remember(name, mode=Mode.MANUAL)  # a loop's first gains do not put it in auto
         self.live.configure(plan.spec, plan.config.programs)
         self.spec, self.project.config, self.project.tables = plan.spec, plan.config, plan.tables
-        for name, was in plan.changes.renamed.items():
-            if (left := self.memory[was]).trip and not self.memory[name].trip:  # the same trip, and not a new one
+        for name, was in plan.renamings:  # the same trip, and not a new one; but a name in use is still reported on
+            if name in added and (left := self.memory[was]).trip and not self.memory[name].trip:
                 self.memory.remember(name, trip=left.trip, trip_time=left.trip_time, trip_seen=left.trip_seen)
                 self.live.loops[name].status = replace(self.live.loops[name].status, trip=left.trip)
         self._list_trips(added)

@@ -35,6 +35,11 @@ class ReloadPlan:
     def summary(self) -> str:
         return _some(self.differences, "; ") or "a link leads elsewhere"
 
+    @property
+    def renamings(self) -> list[tuple[str, str]]:
+        """Each new name, with an earlier one."""
+        return [(name, was) for name, earlier in self.changes.renamed.items() for was in earlier]
+
     @classmethod
     def make(cls, running: Project, spec: Spec, live: Live, memory: Memory) -> Self:
         """It changes nothing. Raises InputError for a mistake in the file, and JobError for what needs a restart."""
