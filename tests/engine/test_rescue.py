@@ -2,16 +2,18 @@
 
 import threading
 from dataclasses import replace
-from time import sleep
+from time import monotonic, sleep
 
 import pytest
 
 from loopwright.config.document import validate
 from loopwright.config.schema import Config
 from loopwright.engine import rescue, shutdown
-from loopwright.engine.spec import Mode
+from loopwright.engine.changes import Changes
+from loopwright.engine.reload import rescue_reload
+from loopwright.engine.spec import Cause, Mode, Trip
 from loopwright_bridge import LinkError
-from support.bench import OUTPUT, Bench, oven
+from support.bench import OUTPUT, Bench, Memory, config, oven, point
 
 LONGEST_WRITE = 5
 OWN = """
@@ -84,21 +86,23 @@ def test_a_link_that_can_no_longer_be_made_does_not_cost_the_others_their_safe_v
     assert list(unsafe) == ["broken"] and "No such file" in unsafe["broken"]
 
 
-@pytest.mark.parametrize("confirmed", [True, False])
-def test_an_old_output_from_a_slow_scan_does_not_outlast_the_rescue(monkeypatch, confirmed):
+@pytest.mark.parametrize("port_held", [False, True])
+@pytest.mark.parametrize("then", ["confirmed", "unplugged", "handed over by a reload"])
+def test_an_old_output_from_a_slow_scan_does_not_outlast_the_rescue(monkeypatch, then, port_held):
     bench = Bench(oven())
     bench.run(3)
     ending, scanner, gone = shutdown.Shutdown(bench.engine), bench.engine.scanner_of("oven"), threading.Event()
 
     def go_on():
         sleep(0.05)
-        bench.plc.values[OUTPUT], bench.plc.state = 100, "up" if confirmed else "unplugged"
-        ending.finish_line(scanner)
+        bench.plc.values[OUTPUT], bench.plc.state = 100, "unplugged" if then == "unplugged" else "up"
+        ending.excuse(scanner) if then == "handed over by a reload" else ending.finish_line(scanner)
 
     def rescue(spec, outputs):
         bench.plc.values[OUTPUT] = outputs["oven"]
         if not scan.ident:
             scan.start()
+            return {"oven": "the port is busy"} if port_held else {}
         return {}
 
     scan = threading.Thread(target=go_on)
@@ -109,3 +113,13 @@ def test_an_old_output_from_a_slow_scan_does_not_outlast_the_rescue(monkeypatch,
     assert not ending.stand_in_for_service(ending.stop_scans(lambda: None, [], lambda: None), gone)
     assert bench.output == 0 and scanner not in ending._unwritten
     scan.join()
+
+
+def test_a_rescue_in_the_middle_of_a_reload_leaves_a_tripped_loop_at_its_new_safe_value(monkeypatch):
+    device, removed = Memory(monotonic), oven(output=point(4, safe=7))
+    monkeypatch.setattr(rescue, "_links", lambda _: {"plc": device})
+    files = {"oven": oven(output={"safe": 50}), "removed": removed}, {"oven": oven()}
+    old, new = (Config.model_validate(config(loops)).spec for loops in files)
+    changes, tripped = Changes.between(old, new), replace(old.loops["oven"], trip=Trip(Cause.LINK, "at the start"))
+    assert not rescue_reload(replace(old, loops=old.loops | {"oven": tripped}), new, changes, {})
+    assert device.values == {OUTPUT: 0, ("holding", 4): 7}

@@ -3,6 +3,7 @@
 import threading
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from time import monotonic
 from typing import NoReturn
@@ -33,6 +34,8 @@ def rescue(spec: Spec, outputs: Mapping[str, float | None]) -> dict[str, str]:
     }
     if not unsafe:
         return {}
+    # A loop that starts tripped would write its safe value too, and that of an earlier file may no longer be safe.
+    spec = replace(spec, loops={name: replace(loop, trip=None) for name, loop in spec.loops.items()})
     with unblocked_printing():
         _write(Engine(spec, _links(spec)), outputs, unsafe)
     return dict(unsafe)

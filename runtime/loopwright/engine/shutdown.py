@@ -6,7 +6,7 @@ It goes in three steps, and each covers a failure of the one before:
 2. The service process hears how that went, kills the control process, and writes those that are left (`rescue`).
 3. If the service is dead or suspended and so does not, the control process writes them itself, and saves the trips
    that the service may not have heard of. A scan that is only slow may send an old output after that, so it is
-   waited for.
+   waited for, and the outputs are written once more.
 
 In the middle of a reload, steps 2 and 3 write every output of both configurations.
 """
@@ -145,16 +145,10 @@ class Shutdown:
         unsafe = write()
         if trips and spec.state_file:
             StateFile(spec.state_file).add_trips(trips)
-        return write() if self._slow and self._await_slow_scans() - unsafe.keys() else unsafe
-
-    def _await_slow_scans(self) -> set[str]:
-        """Returns their loops whose last output they have not confirmed."""
-        longest = max(stall_limits(self._engine.spec).values())
+        if not self._slow:
+            return unsafe
+        # Such a scan may have held the port, or sent an old output and then been handed over without a last write.
+        longest = max(stall_limits(spec).values())
         with self._changed:
             self._changed.wait_for(lambda: self._slow.isdisjoint(self._unwritten), longest)
-            return {
-                loop.spec.name
-                for scanner in self._slow
-                for loop in scanner.loops
-                if scanner in self._unwritten or loop.spec.name in self._unsafe
-            }
+        return write()
