@@ -6,11 +6,10 @@ from itertools import zip_longest
 import numpy as np
 import pytest
 from hypothesis import given, settings
-from hypothesis import strategies as st
 
 from loopwright.errors import InputError
 from loopwright.recordings.options import TimeUnit
-from support.recordings import EVE, OUTPUT, PV, TIME, assert_same, commas, lines, write_and_read
+from support.recordings import EVE, OUTPUT, PV, TIME, assert_same, commas, damaged, lines, write_and_read
 
 
 def body(row):
@@ -255,15 +254,8 @@ def test_what_is_wrong_or_ambiguous_is_named(read, content, options, message):
 
 
 @settings(max_examples=50)
-@given(
-    st.sampled_from(list(LAYOUTS)),
-    st.lists(st.tuples(st.floats(0, 1), st.integers(0, 30), st.text(',;\t "\n:=.-e019T', max_size=5)), max_size=6),
-)
-def test_damaged_file_gives_a_sound_recording_or_a_message(tmp_path_factory, name, damage):
-    content = "\n".join(LAYOUTS[name])
-    for share, cut, insert in damage:
-        at = int(share * len(content))
-        content = content[:at] + insert + content[at + cut :]
+@given(damaged(LAYOUTS, 30, ',;\t "\n:=.-e019T'))
+def test_damaged_file_gives_a_sound_recording_or_a_message(tmp_path_factory, content):
     try:
         recording = write_and_read(tmp_path_factory.getbasetemp(), [content])
     except InputError as error:

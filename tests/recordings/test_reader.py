@@ -7,13 +7,12 @@ import numpy as np
 import openpyxl
 import pytest
 from hypothesis import given, settings
-from hypothesis import strategies as st
 
 from loopwright.errors import InputError
 from loopwright.recordings import table, text
 from loopwright.recordings.options import MAX_BYTES, MAX_ROWS, DateOrder, DecimalMark, ReadOptions, TimeUnit
 from loopwright.recordings.reader import read_recording
-from support.recordings import EVE, OUTPUT, PV, TIME, assert_same, commas, lines
+from support.recordings import EVE, OUTPUT, PV, TIME, assert_same, commas, damaged, lines
 
 BY_NUMBER = {"time": "1", "op": "2", "pv": "3"}
 
@@ -363,15 +362,8 @@ def test_text_past_the_limits_is_refused_before_it_is_parsed(read, tmp_path, mon
 
 
 @settings(max_examples=60)
-@given(
-    st.sampled_from(list(LAYOUTS)),
-    st.lists(st.tuples(st.floats(0, 1), st.integers(0, 9), st.text(',;\t "\n:.-/e019T°\0', max_size=5)), max_size=6),
-)
-def test_damaged_file_gives_a_sound_recording_or_a_message(tmp_path_factory, name, damage):
-    content = "\n".join(LAYOUTS[name])
-    for share, cut, insert in damage:
-        at = int(share * len(content))
-        content = content[:at] + insert + content[at + cut :]
+@given(damaged(LAYOUTS, 9, ',;\t "\n:.-/e019T°\0'))
+def test_damaged_file_gives_a_sound_recording_or_a_message(tmp_path_factory, content):
     path = tmp_path_factory.getbasetemp() / "damaged.csv"
     path.write_text(content, encoding="utf-8")
     try:

@@ -3,6 +3,7 @@
 from datetime import datetime, timedelta
 
 import numpy as np
+from hypothesis import strategies as st
 
 from loopwright.recordings.options import ReadOptions
 from loopwright.recordings.reader import read_recording
@@ -22,6 +23,17 @@ def lines(row="{t:g},{u},{y}", header="time,output,pv", start=EVE):
 
 def commas(rows):
     return [row.translate(str.maketrans(".,", ",.")) for row in rows]
+
+
+@st.composite
+def damaged(draw, layouts, longest_cut, characters):
+    """The text of one of the layouts, with a few pieces cut out and some of these characters put in their place."""
+    content = "\n".join(layouts[draw(st.sampled_from(list(layouts)))])
+    damage = st.tuples(st.floats(0, 1), st.integers(0, longest_cut), st.text(characters, max_size=5))
+    for share, cut, insert in draw(st.lists(damage, max_size=6)):
+        at = int(share * len(content))
+        content = content[:at] + insert + content[at + cut :]
+    return content
 
 
 def write_and_read(folder, content, **options):
