@@ -28,6 +28,7 @@ class Writer(Requester):
         self._failures = 0
 
     def write(self, points: Sequence[Point], values: Sequence[float]) -> None:
+        """`_attempt` and `_ask` are written out on this path: a frame that a waiting task holds leaves the cache."""
         faults: dict[int, LinkError] = {}
         blocks = self._planner.plan(points)
         if self._failures:  # those go last, or one address that gets no answer would keep the safe values from the rest
